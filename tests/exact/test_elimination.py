@@ -107,5 +107,5 @@ def test_dissection_of_a_ragged_lattice_agrees_with_lu_and_joins_few_pairs(monke
     tau = np.exp(Elimination(rates, exits, plane=plane).solve(np.zeros(len(plane))))
     assert tau == pytest.approx(spsolve(matrix, np.ones(len(plane))), rel=1e-10)
     order = _pattern.ordering(rates, plane)
-    cut, banded = (len(_pattern.pattern(r, "").later) for r in (rates[order][:, order], rates))
+    cut, banded = (_pattern.pattern(r, "").start[-1] for r in (rates[order][:, order], rates))
     assert cut < banded / 2

@@ -11,7 +11,8 @@ from rarepath._types import Array
 
 _NARROW = 8  # a matrix with no entry further than this from its diagonal needs no reordering
 _WORTH_CUTS = 20_000  # states; with fewer, dissection saves less than it takes to compile
-_BYTES_A_PAIR = 30  # two rates in plain floats, and the lists that say where they belong
+_BYTES_A_PAIR = 20  # two rates in plain floats, and a share of the lists that say where they belong
+_MOST_PAIRS = 2**28  # the count stops here, since it would take seconds to go on
 
 
 class TooLarge(ValueError):
@@ -27,12 +28,15 @@ class Rows(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """The states to which each is joined when its turn comes, as lists like those of ``Rows``."""
+    """The later states to which each is joined when its turn comes.
 
-    first: Array
-    earlier: Array
+    State k has the factors from ``start[k]`` up to ``start[k + 1]``, and as many states of
+    ``later`` from ``where[k]`` on. Most lists are the tail of the one before, and share its places.
+    """
+
     start: Array
-    later: Array  # in increasing order
+    where: Array
+    later: Array  # each list is in increasing order
 
 
 def rows(matrix: sparse.csr_array, rates: bool = True) -> Rows:
@@ -58,10 +62,11 @@ def ordering(rates: sparse.csr_array, plane: Array | None = None) -> Array | sli
     if np.abs(entries.row - entries.col).max(initial=0) <= _NARROW:
         return slice(None)
     if plane is not None and len(plane) > _WORTH_CUTS:
-        lines = (np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) @ plane.T).astype(np.int64)
+        x, y = (plane - plane.min(axis=0)).astype(np.int32).T
+        lines = np.array([x, y, x + y, x - y])
         walls = [np.abs(line[entries.row] - line[entries.col]).max() <= 1 for line in lines]
         if sum(walls) >= 2:  # directions in which no jump passes over a line of states
-            order = np.arange(len(plane))
+            order = np.arange(len(plane), dtype=np.int32)
             _dissect(lines[walls], order, np.empty_like(order))
             return order
     from scipy.sparse.linalg import spilu  # slow to import, and not needed for one variable
@@ -77,19 +82,20 @@ def ordering(rates: sparse.csr_array, plane: Array | None = None) -> Array | sli
 
 
 def pattern(rates: sparse.csr_array, remedy: str) -> Pattern:
-    """Count the pairs that will be joined, and if there is room list them."""
-    n, links = rates.shape[0], rows(rates + rates.T, rates=False)[:2]
-    first, scratch = np.zeros(n + 1, np.int64), np.empty((2, n), np.int64)
-    room = 2**28  # pairs; the count stops there, since it would take seconds to go on
-    _fill(*links, first, np.empty(0, np.uint32), *scratch, room)
-    if first[-1] > room:
-        raise TooLarge(f"Solving for {n:,} states would need too much memory. {remedy}")
-    require_memory(_BYTES_A_PAIR * float(first[-1]), n, remedy)
-    earlier = np.empty(first[-1], np.uint32)
-    _fill(*links, first, earlier, *scratch, room)
-    arrays = (np.ones(len(earlier), bool), earlier.view(np.int32), first.astype(np.int32))
-    start, later, _ = rows(sparse.csr_array(arrays, shape=(n, n)).T.tocsr(), rates=False)
-    return Pattern(first, earlier, start, later)
+    """List the pairs that will be joined, and check that their factors will fit in memory."""
+    n, links = rates.shape[0], rates + rates.T
+    links.sort_indices()
+    start, where = np.zeros(n + 1, np.int64), np.zeros(n, np.int64)
+    child, sibling = np.full((2, n), -1)
+    scratch, later, k = np.empty((2, n), np.uint32), np.empty(0, np.uint32), 0
+    links = rows(links, rates=False)
+    while k < n:
+        later = np.append(later, np.empty(len(later) + 8 * n, np.uint32))
+        k = _fill(k, links, Pattern(start, where, later), child, sibling, *scratch)
+        if start[k] > _MOST_PAIRS:
+            raise TooLarge(f"Solving for {n:,} states would need too much memory. {remedy}")
+    require_memory(_BYTES_A_PAIR * float(start[n]), n, remedy)
+    return Pattern(start, where, later)
 
 
 @jit
@@ -99,7 +105,8 @@ def _dissect(lines: Array, order: Array, spare: Array) -> None:
     ``lines[d, i]`` numbers the line in direction d on which state i lies. No detour joins two parts
     until the line between them has its turn (George, SIAM J. Numer. Anal. 10:345, 1973).
     """
-    parts = [(0, len(order))]
+    parts, tally = [(0, len(order))], np.empty(np.ptp(lines) + 1, np.int64)
+    place = np.empty(3, np.int64)
     while parts:
         begin, end = parts.pop()
         best, way, cut, below, above = np.inf, 0, 0, 0, 0
@@ -108,7 +115,8 @@ def _dissect(lines: Array, order: Array, spare: Array) -> None:
             for q in range(begin, end):
                 spare[q] = line = lines[d, order[q]]
                 low, high = min(low, line), max(high, line)
-            count, before = np.zeros(high - low + 1, np.int64), 0
+            count, before = tally[: high - low + 1], 0
+            count[:] = 0
             for q in range(begin, end):
                 count[spare[q] - low] += 1
             for i in range(len(count)):
@@ -118,7 +126,7 @@ def _dissect(lines: Array, order: Array, spare: Array) -> None:
                     below, above = before, after
                 before += count[i]
         if below:
-            place = [begin, begin + below, begin + below + above]
+            place[0], place[1], place[2] = begin, begin + below, begin + below + above
             for q in range(begin, end):
                 line = lines[way, order[q]]
                 side = 0 if line < cut else 1 if line > cut else 2
@@ -133,20 +141,36 @@ def _dissect(lines: Array, order: Array, spare: Array) -> None:
 
 @jit
 def _fill(
-    start: Array, linked: Array, first: Array, earlier: Array, parent: Array, seen: Array, room: int
-) -> None:
-    """List the earlier states that each state is joined to, by climbing the elimination tree."""
-    total = 0
-    for k in range(len(parent)):
-        parent[k], seen[k] = -1, k
-        for q in range(start[k], start[k + 1]):
-            j = np.int64(linked[q])
-            while j < k and seen[j] != k and total <= room:
-                if total < len(earlier):
-                    earlier[total] = j
-                total += 1
-                if parent[j] < 0:
-                    parent[j] = k
-                seen[j] = k
-                j = parent[j]
-        first[k + 1] = total
+    begin: int, links: Rows, joined: Pattern, child: Array, sibling: Array, own: Array, spare: Array
+) -> int:
+    """Make the lists from state ``begin`` on, and return the first for which there is no room.
+
+    A state keeps its own links, and inherits the list of each *child*, whose list it heads.
+    """
+    start, where, later = joined
+    end = where[begin - 1] + start[begin] - start[begin - 1] if begin else 0
+    for k in range(begin, len(where)):
+        count, j = 0, child[k]
+        for q in range(links.start[k], links.start[k + 1]):
+            own[count] = links.states[q]
+            count += links.states[q] > k
+        while j >= 0:
+            p, q, last, merged = 0, where[j] + 1, where[j] + start[j + 1] - start[j], 0
+            while p < count or q < last:
+                mine = own[p] if p < count else len(where)
+                its = later[q] if q < last else len(where)
+                spare[merged] = min(mine, its)
+                p, q, merged = p + (mine <= its), q + (its <= mine), merged + 1
+            own, spare, count, j = spare, own, merged, sibling[j]
+        if k and child[k] == k - 1 and start[k] - start[k - 1] == count + 1:
+            where[k] = where[k - 1] + 1
+        elif end + count > len(later) or start[k] > _MOST_PAIRS:
+            return k
+        else:
+            for p in range(count):
+                later[end + p] = own[p]
+            where[k], end = end, end + count
+        start[k + 1] = start[k] + count
+        if count:
+            child[own[0]], sibling[k] = k, child[own[0]]
+    return len(where)

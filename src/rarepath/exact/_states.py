@@ -87,7 +87,8 @@ class StateSpace:
     @property
     def extent(self) -> str:
         """The kept states as they appear in messages."""
-        return f"the {self.size:,} states up to {self.describe(self.x[self.kept].max(axis=0))}"
+        most = [counts.max(where=self.kind == KEPT, initial=0) for counts in self.x.T]
+        return f"the {self.size:,} states up to {self.describe(np.array(most))}"
 
     @property
     def kept(self) -> Array:

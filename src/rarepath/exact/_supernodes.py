@@ -9,12 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from rarepath._jit import jit
+from rarepath._jit import inline, jit
 from rarepath._progress import progress_bar
 from rarepath._types import Array
 from rarepath.exact._pattern import Pattern, Rows
 
-_WIDEST = 48  # states in a supernode, and rows of a product: both then stay in the cache
+_WIDEST = 48  # states in a supernode, which then stays in the cache
 _BETWEEN_PAUSES = 3e8  # multiplications between returns to Python, where Ctrl-C is heard
 
 
@@ -22,95 +22,116 @@ def factorise(
     leaving: Rows, arriving: Rows, exits: Array, joined: Pattern
 ) -> tuple[tuple[Array, Array, Array], float]:
     """``(lower, upper, pivot)``, and the least number that was multiplied, or 0 on failure."""
-    start, later, n = joined.start, joined.later, len(exits)
+    start, n = joined.start, len(exits)
     count = np.diff(start)
-    following = later[np.minimum(start[:-2], len(later) - 1)] == np.arange(1, n)
+    following = joined.later.take(joined.where[:-1], mode="clip") == np.arange(1, n)
     continues = np.append(False, following & (count[:-1] == count[1:] + 1))
     head = np.maximum.accumulate(np.where(continues, 0, np.arange(n)))
     bounds = np.append(np.flatnonzero((np.arange(n) - head) % _WIDEST == 0), n)
 
-    lower, upper, pivot = np.zeros(len(later)), np.zeros(len(later)), exits.copy()
-    _place(*leaving, start, later, upper)
-    _place(*arriving, start, later, lower)
+    lower, upper, pivot = np.zeros(start[n]), np.zeros(start[n]), exits.copy()
+    _place(leaving, joined, upper)
+    _place(arriving, joined, lower)
     effort = np.append(0, np.cumsum(count * (count + 200.0)))[bounds]
     stops = np.searchsorted(effort, np.arange(0, effort[-1], _BETWEEN_PAUSES)[1:])
     least = np.inf
     with progress_bar(effort[-1], f"solving for {n:,} states") as show:
         for begin, end in pairwise([0, *stops.tolist(), len(bounds) - 1]):
             some = bounds[begin : end + 1]
-            least = min(least, _eliminate(some, head, start, later, lower, upper, pivot))
+            least = min(least, _eliminate(some, head, joined, lower, upper, pivot))
             show(effort[end])
     return (lower, upper, pivot), least if (pivot > 0).all() else 0.0
 
 
 @jit
-def _place(
-    first: Array, states: Array, rates: Array, start: Array, later: Array, into: Array
-) -> None:
+def _place(rates: Rows, joined: Pattern, into: Array) -> None:
     """Copy the rates to later states into their places in the pattern."""
-    for k in range(len(first) - 1):
-        for p in range(first[k], first[k + 1]):
-            if states[p] > k:
-                q = start[k]
-                while later[q] != states[p]:
+    start, where, later = joined
+    for k in range(len(where)):
+        for p in range(rates.start[k], rates.start[k + 1]):
+            if rates.states[p] > k:
+                q = 0
+                while later[where[k] + q] != rates.states[p]:
                     q += 1
-                into[q] += rates[p]
+                into[start[k] + q] += rates.rates[p]
 
 
 @jit
 def _eliminate(
-    bounds: Array, head: Array, start: Array, later: Array, lower: Array, upper: Array, pivot: Array
+    bounds: Array, head: Array, joined: Pattern, lower: Array, upper: Array, pivot: Array
 ) -> float:
     """Eliminate some supernodes. Until a state's turn, ``pivot`` holds its rate of exit."""
-    least = np.inf
+    (start, where, later), least = joined, np.inf
+    place = np.empty(len(where), np.uint64)
     for node in range(len(bounds) - 1):
         a, b = bounds[node], bounds[node + 1]
-        others = later[start[b - 1] : start[b]]
-        m = len(others)
-        inward, outward = np.empty((m, b - a)), np.empty((m, b - a))
         for k in range(a, b):
-            row, column = upper[start[k] : start[k + 1]], lower[start[k] : start[k + 1]]
-            total = pivot[k]
-            for q in range(len(row)):
-                total += row[q]
-            leak, pivot[k] = pivot[k] / total, total
+            first, count, total = start[k], start[k + 1] - start[k], pivot[k]
+            for q in _span(first, count):
+                total += upper[q]
+            leak, pivot[k], shift = pivot[k] / total, total, np.uint64(where[k] - first)
             least = min(least, leak if leak > 0 else least)
-            for q in range(len(row)):
-                row[q] /= total
-                pivot[later[start[k] + q]] += column[q] * leak
-                least = min(least, row[q] if row[q] > 0 else 1, column[q] if column[q] > 0 else 1)
-            inside = b - k - 1
-            for q in range(inside):  # the rest of this supernode
-                j = k + 1 + q
-                _add_multiple(upper[start[j] : start[j + 1]], column[q], row[q + 1 :])
-                _add_multiple(lower[start[j] : start[j + 1]], row[q], column[q + 1 :])
-            for i in range(m):
-                inward[i, k - a], outward[i, k - a] = column[inside + i], row[inside + i]
-            for q in range(len(row)):
-                column[q] /= total
+            for q in _span(first, count):
+                upper[q] /= total
+                pivot[later[q + shift]] += lower[q] * leak
+                least = min(least, min(upper[q] if upper[q] else 1, lower[q] if lower[q] else 1))
+            for i in range(1, b - k):  # the rest of this supernode
+                _add_multiple(upper, start[k + i], lower[first + i - 1], first + i, count - i)
+                _add_multiple(lower, start[k + i], upper[first + i - 1], first + i, count - i)
 
-        # Counted from the end, a state has the same place in every list of one supernode.
-        place, known = np.empty(m, np.uint64), -1
-        for top in range(0, m - 1, _WIDEST):
-            rows = np.dot(inward[top : top + _WIDEST], outward[top:].T)
-            columns = np.dot(outward[top : top + _WIDEST], inward[top:].T)
-            for i in range(top, min(top + _WIDEST, m - 1)):
-                j = others[i]
-                if head[j] != known:
-                    known, q = head[j], start[j]
-                    for u in range(i + 1, m):
-                        while later[q] != others[u]:
-                            q += 1
-                        place[u] = start[j + 1] - q
-                end, places = np.uint64(start[j + 1]), place[i + 1 :]
-                row, column = rows[i - top, i + 1 - top :], columns[i - top, i + 1 - top :]
-                for u in range(len(places)):
-                    upper[end - places[u]] += row[u]
-                    lower[end - places[u]] += column[u]
+        # The m states beyond the supernode are the last of every list in it.
+        m, others, known = start[b] - start[b - 1], np.uint64(where[b - 1]), -1
+        if b - a > 1:
+            inward, outward = np.empty((m, b - a)), np.empty((m, b - a))
+            for k in range(a, b):
+                for i, q in enumerate(_span(start[k + 1] - m, m)):
+                    inward[i, k - a], outward[i, k - a] = lower[q], upper[q]
+            detours = np.dot(inward, outward.T)
+        for i in _span(0, m - 1 if m else 0):
+            j, beyond = later[others + i], range(i + np.uint64(1), np.uint64(m))
+            end, first_place = np.uint64(start[j + 1]), np.uint64(start[a])
+            if head[j] != known:  # from the end, a state has one place in all lists of a supernode
+                known, p = head[j], np.uint64(where[j])
+                for u in beyond:
+                    while later[p] != later[others + u]:
+                        p += np.uint64(1)
+                    place[u] = np.uint64(where[j] + start[j + 1] - start[j]) - p
+            for u in beyond:
+                if b - a > 1:
+                    forth, back = detours[i, u], detours[u, i]
+                else:  # most are single states, for which a product of matrices is the slower
+                    forth = lower[first_place + i] * upper[first_place + u]
+                    back = upper[first_place + i] * lower[first_place + u]
+                upper[end - place[u]] += forth
+                lower[end - place[u]] += back
+        for k in range(a, b):
+            for q in _span(start[k], start[k + 1] - start[k]):
+                lower[q] /= pivot[k]
     return least
 
 
 @jit
-def _add_multiple(total: Array, factor: float, terms: Array) -> None:
-    for i in range(len(total)):
-        total[i] += factor * terms[i]
+def substitute(joined: Pattern, lower: Array, upper: Array, pivot: Array, x: Array) -> None:
+    """Overwrite b with x, by a sweep through the states and a sweep back."""
+    start, where, later = joined
+    for k in range(len(x)):
+        here, shift = x[k], np.uint64(where[k] - start[k])
+        for q in _span(start[k], start[k + 1] - start[k] if here else 0):
+            x[later[q + shift]] += lower[q] * here
+    for k in range(len(x) - 1, -1, -1):
+        total, shift = x[k] / pivot[k], np.uint64(where[k] - start[k])
+        for q in _span(start[k], start[k + 1] - start[k]):
+            total += upper[q] * x[later[q + shift]]
+        x[k] = total
+
+
+@inline
+def _span(first: int, count: int) -> range:
+    """A range of unsigned indices, which need no test for counting from the end."""
+    return range(np.uint64(first), np.uint64(first + count))
+
+
+@inline
+def _add_multiple(values: Array, to: int, factor: float, source: int, count: int) -> None:
+    for q in _span(0, count):
+        values[np.uint64(to) + q] += factor * values[np.uint64(source) + q]

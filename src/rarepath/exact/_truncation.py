@@ -66,13 +66,18 @@ class Solvers:
         self._space, self.may_iterate = space, space.rank > 2
 
     def __call__(self, chain: Chain, rates: sparse.csr_array, exits: Array) -> Solver:
-        longest = chain.states[:, np.ptp(chain.states, axis=0).argmax()]
-        if self.may_iterate and np.unique(longest, return_counts=True)[1].max() > _WIDE_CUT:
+        if self.may_iterate and _cut(chain.states) > _WIDE_CUT:
             return Iteration(rates, exits)
         asked = not self._space.enlarged and self.may_iterate == (self._space.rank > 2)
         remedy = f"Use {without_states(self._space.model)}."
         plane = chain.states[:, self._space.free] if self._space.rank == 2 else None
         return Elimination(rates, exits, remedy, math.inf if asked else _BUDGET, plane)
+
+
+def _cut(states: Array) -> int:
+    """The most states that lie across a chain, at any place along its longest side."""
+    longest = states[:, np.ptp(states, axis=0).argmax()]
+    return int(np.unique(longest, return_counts=True)[1].max())
 
 
 def first_states(space: StateSpace, box: Box | None, outlooks: list[Outlook]) -> None:

@@ -11,21 +11,20 @@ relative accuracy (Grassmann, Taksar and Heyman, Operations Research 33:1107, 19
 """
 
 import math
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from rarepath._jit import jit
+from rarepath._jit import inline, jit
 from rarepath._progress import progress_bar
 from rarepath._types import Array
 from rarepath.exact import _supernodes, _wide
-from rarepath.exact._pattern import Rows, TooLarge, ordering, pattern, require_memory, rows
+from rarepath.exact._pattern import Pattern, Rows, TooLarge, ordering, pattern, require_memory, rows
 from rarepath.exact._wide import NEVER, ZERO, add, over, tidy, times
 
 _WORTH_BLOCKS = 3e7  # multiplications, above which plain floats in blocks repay their setting up
 _BLOCKS_GAIN = 12  # about how many times as fast they are
-_BETWEEN_PAUSES = 5e7  # multiplications between returns to Python, where Ctrl-C is heard
+_BETWEEN_PAUSES = 1e8  # multiplications between returns to Python, where Ctrl-C is heard
 _SAFE_FACTOR = 1e-150  # the product of two larger numbers cannot underflow
 _SAFE_SPAN = 270 * math.log(10)  # leaves 38 digits between a solution and what underflowed
 
@@ -64,15 +63,16 @@ class Elimination:
         self._chain = rows(rates), rows(rates.T.tocsr()), exits
         self._joined = pattern(rates, remedy)
         self._work = float(np.sum(np.diff(self._joined.start) ** 2.0))
-        self._span = math.inf  # the widest range of ln x that these factors can be trusted with
+        self._span = 0.0  # the widest range of ln x that plain floats can be trusted with
 
         if self._work > max(_WORTH_BLOCKS, 100 * len(exits)):
             self._afford(self._work / _BLOCKS_GAIN)
             self._factors, least = _supernodes.factorise(*self._chain, self._joined)
-            if 0 < least < _SAFE_FACTOR:  # an error in a rate is magnified by the time spent
-                log_tau = self.solve(np.zeros(len(exits))).max()
+            self._sound = least >= _SAFE_FACTOR  # whether nothing in the factors has underflowed
+            if least > 0:  # an error in a rate is magnified by the time spent
+                log_tau = self._in_floats(np.zeros(len(exits)), *self._factors).max()
                 self._span = _SAFE_SPAN - log_tau - math.log(max(1, rates.data.max()))
-            if least > 0 and self._span > 0:
+            if self._sound or self._span > 0:
                 return
         self._factorise()
 
@@ -86,15 +86,24 @@ class Elimination:
         """
         x = np.array(log_b, dtype=float)[self._order]
         lower, upper, pivot = self._factors
-        one, other = (upper, lower) if forward else (lower, upper)
-        start, later = self._joined.start, self._joined.later
-        _substitute(start, later, one, other, pivot, x, np.empty(len(x), complex))
-        if self._span < math.inf and x.min() < x.max() - self._span:
+        factors = (upper, lower, pivot) if forward else (lower, upper, pivot)
+        plain = self._in_floats(x, *factors) if self._span > 0 else None
+        if plain is not None and plain.min() > plain.max() - self._span:
+            x = plain
+        elif self._sound:
+            _substitute(self._joined, *factors, x, np.empty(len(x), complex))
+        else:
             self._factorise()
             return self.solve(log_b, forward=forward)
         log_x = np.empty_like(x)
         log_x[self._order] = x
         return log_x
+
+    @np.errstate(all="ignore")
+    def _in_floats(self, log_b: Array, *factors: Array) -> Array:
+        x = np.exp(log_b - log_b.max())
+        _supernodes.substitute(self._joined, *factors, x)
+        return np.log(x) + log_b.max()
 
     def _afford(self, work: float) -> None:
         if work > self._budget:
@@ -103,82 +112,103 @@ class Elimination:
 
     def _factorise(self) -> None:
         """Eliminate the states one by one, in numbers that cannot underflow."""
-        first, earlier, start, later = self._joined
-        n = len(start) - 1
+        start, n = self._joined.start, len(self._joined.where)
         self._afford(self._work)
-        require_memory(50.0 * len(later), n, self._remedy)
-        lower, upper = np.empty((2, len(later)), complex)
+        require_memory(40.0 * start[n], n, self._remedy)
+        lower, upper = np.empty((2, start[n]), complex)
         pivot, leak, row, column = np.full((4, n), ZERO)
-        factors, work = (start, later, lower, upper, pivot), (start.copy(), leak, row, column)
-        effort = np.append(0, np.cumsum(np.diff(first) * np.diff(start)))
-        stops = np.searchsorted(effort[1:], np.arange(0, effort[-1], _BETWEEN_PAUSES)[1:])
-        with progress_bar(effort[-1], f"solving for {n:,} states") as show:
-            for begin, end in pairwise([0, *stops.tolist(), n]):
-                _eliminate(begin, end, *self._chain, first, earlier, factors, work)
-                show(effort[end])
-        self._factors, self._span = (lower, upper, pivot), math.inf
+        work = start.copy(), *np.full((2, n), -1), leak, row, column
+        k, done = 0, 0
+        with progress_bar(self._work, f"solving for {n:,} states") as show:
+            while k < n:
+                k, effort = _eliminate(k, *self._chain, self._joined, (lower, upper, pivot), work)
+                show(done := done + effort)
+        self._factors, self._sound, self._span = (lower, upper, pivot), True, 0.0
 
 
 @jit
 def _eliminate(
     begin: int,
-    end: int,
     leaving: Rows,
     arriving: Rows,
     exits: Array,
-    first: Array,
-    earlier: Array,
+    joined: Pattern,
     factors: tuple[Array, ...],
     work: tuple[Array, ...],
-) -> None:
-    """Factor the matrix as (1 − lower) · pivot · (1 − upper), from state ``begin`` to ``end``."""
-    start, later, lower, upper, pivot = factors
-    place, leak, row, column = work
-    for k in range(begin, end):
+) -> tuple[int, int]:
+    """Factor the matrix as (1 − lower) · pivot · (1 − upper), from state ``begin`` to a pause.
+
+    Returns the state with which to go on, and the number of multiplications that were done.
+    """
+    start, where, later = joined
+    lower, upper, pivot = factors
+    # An eliminated state waits in the queue of the next state on its list, which is at ``place``.
+    place, queue, behind, leak, row, column = work
+    effort = 0
+    for k in range(begin, len(exits)):
+        if effort > _BETWEEN_PAUSES:
+            return k, effort
         # row[i] is the rate from k to a later state i, and column[i] the rate from i to k.
         for (bounds, states, rates), into in ((leaving, row), (arriving, column)):
             for q in range(bounds[k], bounds[k + 1]):
                 into[states[q]] = add(into[states[q]], tidy(rates[q]))
         out = tidy(exits[k])
         # Add the detours through each state j that has been eliminated.
-        for p in range(first[k], first[k + 1]):
-            j = earlier[p]
+        while queue[k] >= 0:
+            j = queue[k]
+            queue[k] = behind[j]
             k_to_j = tidy(times(lower[place[j]], pivot[j]))
             j_to_k = tidy(times(upper[place[j]], pivot[j]))
             out = add(out, times(k_to_j, leak[j]))
             place[j] += 1
+            effort += 2 * (start[j + 1] - place[j]) + 1
+            _wait(j, place[j], joined, queue, behind)
+            shift = np.uint64(where[j] - start[j])
             for u in range(np.uint64(place[j]), np.uint64(start[j + 1])):
-                i = later[u]
+                i = later[u + shift]
                 row[i] = add(row[i], times(k_to_j, upper[u]))
                 column[i] = add(column[i], times(lower[u], j_to_k))
         # The pivot is the sum of the rates out of k, and not a difference.
-        total = out
-        for q in range(start[k], start[k + 1]):
-            total = add(total, row[later[q]])
+        total, shift = out, np.uint64(where[k] - start[k])
+        for q in range(np.uint64(start[k]), np.uint64(start[k + 1])):
+            total = add(total, row[later[q + shift]])
         if total.real == 0:
             total = out = NEVER
         pivot[k] = total = tidy(total)
         leak[k] = over(out, total)
-        for q in range(start[k], start[k + 1]):
-            i = later[q]
+        for q in range(np.uint64(start[k]), np.uint64(start[k + 1])):
+            i = later[q + shift]
             upper[q], lower[q] = over(row[i], total), over(column[i], total)
             row[i] = column[i] = ZERO
+        _wait(k, place[k], joined, queue, behind)
+    return len(exits), effort
+
+
+@inline
+def _wait(j: int, place: int, joined: Pattern, queue: Array, behind: Array) -> None:
+    """Put state j in the queue of the state at ``place``, unless its list has ended."""
+    if place < joined.start[j + 1]:
+        i = joined.later[joined.where[j] + place - joined.start[j]]
+        queue[i], behind[j] = j, queue[i]
 
 
 @jit
 def _substitute(
-    start: Array, later: Array, lower: Array, upper: Array, pivot: Array, logs: Array, x: Array
+    joined: Pattern, lower: Array, upper: Array, pivot: Array, logs: Array, x: Array
 ) -> None:
     """Overwrite ln b with ln x, by a sweep through the states and a sweep back."""
+    start, where, later = joined
     for k in range(len(x)):
         x[k] = _wide.exp(logs[k])
     for k in range(len(x)):
         x[k] = here = tidy(x[k])
-        for q in range(np.uint64(start[k]), np.uint64(start[k + 1])):
-            x[later[q]] = add(x[later[q]], times(tidy(lower[q]), here))
+        states, factors = later[where[k] :], lower[start[k] : start[k + 1]]
+        for q in range(len(factors)):
+            x[states[q]] = add(x[states[q]], times(tidy(factors[q]), here))
     for k in range(len(x) - 1, -1, -1):
         total = over(x[k], tidy(pivot[k]))
-        for q in range(np.uint64(start[k]), np.uint64(start[k + 1])):
-            total = add(total, times(tidy(upper[q]), x[later[q]]))
+        states, factors = later[where[k] :], upper[start[k] : start[k + 1]]
+        for q in range(len(factors)):
+            total = add(total, times(tidy(factors[q]), x[states[q]]))
         x[k] = tidy(total)
         logs[k] = _wide.log(x[k])
