@@ -129,8 +129,8 @@ def _passes(edge: Edge, move: Move, alone: bool) -> tuple[Value, State]:
     if edge.spread and not edge.guides:
         gap, spread = _at(edge.gap, move.end, p), _at(edge.spread, start, p) * move.dt
         gap = gap if alone else maximum(gap, _at(edge.gap, start, p))
-        near = (gap + OVERSHOOT * sqrt(spread) > 0.0) & (spread < math.inf)
-        return _TESTS[edge.op](gap, 0.0) | near, inside
+        shift = where(spread < math.inf, OVERSHOOT * sqrt(spread), math.nan)
+        return _TESTS[edge.op](gap, 0.0) | (gap + shift > 0.0), inside
     passed = _holds(edge, move.end, p)
     if edge.guides and not alone:
         passed = passed | _holds(edge, start, p)

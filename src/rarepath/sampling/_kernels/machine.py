@@ -96,7 +96,8 @@ def _instructions(
     builder = ir.IRBuilder(routine.append_basic_block())
     with writing(builder, width):
         builder.ret(lift(function(*arguments)).code)
-    return str(routine.module)
+    # LLVM would turn a store of where(test, new, old) into a masked one, which is slow on AMD.
+    return str(routine.module).replace("store <", "store volatile <")
 
 
 def _optimised(text: str, target: llvm.TargetMachine) -> bytes:

@@ -25,6 +25,7 @@ from rarepath.sampling._kernels.tracing import (
     as_float,
     sqrt,
     to_float,
+    widest,
 )
 
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
@@ -103,15 +104,20 @@ def seed_lane(states: Memory, lane: Value, key: Memory, path: Value) -> None:
         states[row * LANES + lane] = word
 
 
+@widest()
 def fill(pair: Pair, states: Memory, width: Count, out: Memory, rows: Count | int) -> int:
     """Fill an even number of rows of a block with variates, in its first ``width`` lanes."""
-    # Two short passes overlap better in the processor than one long chain of operations.
+    # Three short passes overlap better in the processor than one long chain of operations.
     for row in count(rows, step=2):
         for lane in each_lane(width):
             first, state = xoshiro(tuple(map(as_bits, states.load(lane, 4))))
             second, state = xoshiro(state)
             states.store(lane, tuple(map(as_float, state)))
-            out.store(row * LANES + lane, (exponential(first), as_float(second)))
+            out.store(row * LANES + lane, (as_float(first), as_float(second)))
+    for row in count(rows, step=2):
+        for lane in each_lane(width):
+            (bits,) = out.load(row * LANES + lane, 1)
+            out.store(row * LANES + lane, [exponential(as_bits(bits))])
     for row in count(rows, step=2):
         for lane in each_lane(width):
             wait, bits = out.load(row * LANES + lane, 2)

@@ -37,6 +37,14 @@ def vector_width() -> int:
 
 
 @contextmanager
+def widest() -> Iterator[None]:
+    """Act on eight lanes, which in narrower vectors makes two chains of work that can overlap."""
+    width, _now.width = _now.width, 8
+    yield
+    _now.width = width
+
+
+@contextmanager
 def writing(builder: ir.IRBuilder, width: int = 1) -> Iterator[None]:
     """Send the instructions of all ``Value``s to ``builder``."""
     _now.builder, _now.width = builder, width
