@@ -88,7 +88,9 @@ class Model(ABC):
     @property
     def autonomous(self) -> bool:
         """Whether no formula mentions the time ``t``."""
-        return not any(formula.has(TIME) for formula in self._formulas)
+        if "autonomous" not in self._derived:
+            self._derived["autonomous"] = not any(formula.has(TIME) for formula in self._formulas)
+        return self._derived["autonomous"]
 
     def with_params(self, /, **changes: float) -> Self:
         """A copy with other values for some parameters, or for ``D``. Nothing is recompiled.

@@ -97,6 +97,11 @@ class _Formulas:
         entries = upper | {(j, i): entry for (i, j), entry in upper.items()}
         return _Block.of(sympy.ImmutableSparseMatrix(len(self._x), len(self._x), entries))
 
+    @cached_property
+    def derivatives(self) -> sympy.ImmutableSparseMatrix:
+        blocks = sympy.SparseMatrix([self.kick]), self.curvature.matrix, self.shear.matrix
+        return sympy.ImmutableSparseMatrix(sympy.SparseMatrix.vstack(*blocks))
+
 
 class Mechanics(Hamiltonian):
     """A model's Hamiltonian, with the momenta that go with given velocities.
@@ -147,6 +152,11 @@ class Mechanics(Hamiltonian):
     def kick(self) -> Evaluator:
         """∂H/∂x."""
         return Evaluator(self.model, self._formulas.kick)
+
+    @cached_property
+    def derivatives(self) -> Evaluator:
+        """The row ∂H/∂x, above H_xx, above H_λx. They share most of their arithmetic."""
+        return Evaluator(self.model, self._formulas.derivatives)
 
     def _block(self, name: str, form: str) -> Evaluator:
         if (name, form) not in self._blocks:

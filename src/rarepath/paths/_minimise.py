@@ -1,6 +1,7 @@
 """The length of each step down the action, and the decision that a mesh is fine enough."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -197,6 +198,12 @@ def _reach(polygon: Polygon, step: Array) -> float:
     return float(min(1, 2 * longest / stretch)) if (longest := polygon.length.max()) else 1.0
 
 
+@lru_cache(maxsize=4)
+def _wandering(shape: tuple[int, ...]) -> Array:
+    """A displacement that has a part in every direction."""
+    return np.cumsum(np.random.default_rng(0).random(shape), axis=0)
+
+
 def _escape(polygon: P, enough: float) -> P | None:
     """A cheaper polygon beside a stationary one, or ``None`` if that is a minimum.
 
@@ -204,8 +211,7 @@ def _escape(polygon: P, enough: float) -> P | None:
     direction in which the action curves down most steeply.
     """
     shift = least = max(polygon.least_damping, _LEAST_DAMPING)
-    direction = np.cumsum(np.random.default_rng(0).random(polygon.x.shape), axis=0) * polygon.unit
-    pull = polygon.pull(direction)
+    pull = polygon.pull(_wandering(polygon.x.shape) * polygon.unit)
     while (turned := (solve := polygon.solver(shift, True))(pull)) is None:
         shift = max(4 * shift, 0.03)
         if shift >= _MOST_DAMPING:

@@ -220,7 +220,13 @@ class Polygon(ABC):
     @cached_property
     def _slope(self) -> Array:
         """∂H/∂x at the midpoints."""
-        return self.mechanics.kick(self.middle, self.when, self.momentum)
+        if self.mechanics.sparse:
+            return self.mechanics.kick(self.middle, self.when, self.momentum)
+        return self._derivatives[:, 0]
+
+    @cached_property
+    def _derivatives(self) -> Array:
+        return self.mechanics.derivatives(self.middle, self.when, self.momentum)
 
     @cached_property
     def gradient(self) -> Array:
@@ -267,22 +273,26 @@ class Polygon(ABC):
     @cached_property
     def _second(self) -> tuple[Array, Array, Array]:
         """A segment's Hessian in its ends, as a square less a curvature, and how λ responds."""
-        (move, middle), h = ends_of_a_segment(self.x.shape[1]), self.h[:, None, None]
-        state = self.middle, self.momentum, self.when
-        mismatch = move - h * self.mechanics.block("shear", *state) @ middle
+        n, h = self.x.shape[1], self.h[:, None, None]
+        slopes = self._derivatives[:, 1:] * (h / 2)
+        ends = np.arange(2 * n) % n  # each end has half a share in the midpoint
+        mismatch = ends_of_a_segment(n)[0] - slopes[:, n:].take(ends, 2)
         response = self.metric @ mismatch / h
-        curvature = middle.T @ (h * self.mechanics.block("curvature", *state)) @ middle
-        return mismatch.mT @ response, curvature, response
+        return mismatch.mT @ response, (slopes / 2).take(ends, 1).take(ends, 2), response
 
     @cached_property
     def _hessian(self) -> Array:
         return self._second[0] - self._second[1]
 
     @cached_property
-    def _tension(self) -> Array:
+    def _newton_band(self) -> Array:
+        return self._band(self._hessian)
+
+    @cached_property
+    def _tension_band(self) -> Array:
         """The Hessian of ½∫ẋᵀa⁻¹ẋ dt, which gives the second derivative in a relaxation."""
         move = ends_of_a_segment(self.x.shape[1])[0]
-        return move.T @ (self.metric / self.h[:, None, None]) @ move
+        return self._band(move.T @ (self.metric / self.h[:, None, None]) @ move, held=False)
 
     @cached_property
     def _sparse_hessian(self) -> SparseHessian:
@@ -313,8 +323,12 @@ class Polygon(ABC):
     def _factor(self, damping: float, newton: bool) -> Array | None:
         """Cholesky's factor, in LAPACK's banded form."""
         square, curvature, _ = self._second
-        blocks = self._hessian if newton else square - curvature / (1 + damping) ** 2
-        blocks = blocks + damping * self._tension if damping else blocks
+        band = self._newton_band if newton else self._band(square - curvature / (1 + damping) ** 2)
+        factor, failed = dpbtrf(band + damping * self._tension_band if damping else band, lower=1)
+        return None if failed or not math.isfinite(factor[0].sum()) else factor
+
+    def _band(self, blocks: Array, held: bool = True) -> Array:
+        """The sum of the segments' blocks. If ``held``, a spring keeps the end on its target."""
         count, n = self.move.shape
         # For every point but the first: its diagonal block, the block below that, and padding.
         panel = np.zeros((count, 3 * n, n))
@@ -324,15 +338,13 @@ class Polygon(ABC):
             panel = panel[:-1]
         else:
             (slide, bending), last = self._sliding, panel[-1, :n]
-            held = np.eye(n) - slide
-            spring = self.metric[-1] / self.h[-1]
-            panel[-1, :n] = slide.T @ (last - bending) @ slide + held.T @ spring @ held
+            across, spring = np.eye(n) - slide, self.metric[-1] / self.h[-1]
+            panel[-1, :n] = slide.T @ (last - held * bending) @ slide
+            panel[-1, :n] += held * across.T @ spring @ across
             panel[-2, n : 2 * n] = slide.T @ panel[-2, n : 2 * n]
-        point, down, across = panel.strides  # Each column of the band starts on the diagonal.
-        band = np.ndarray((len(panel), n, 2 * n), float, panel, 0, (point, down + across, down))
-        band = band.reshape(-1, 2 * n).T
-        factor, failed = dpbtrf(band, lower=1, overwrite_ab=1)
-        return None if failed or not math.isfinite(factor[0].sum()) else factor
+        point, down, right = panel.strides  # Each column of the band starts on the diagonal.
+        band = np.ndarray((len(panel), n, 2 * n), float, panel, 0, (point, down + right, down))
+        return band.reshape(-1, 2 * n).T
 
     def pull(self, step: Array) -> Array:
         """The tension times a displacement."""
