@@ -211,6 +211,29 @@ def test_intervals_cover_or_there_is_a_warning_for_a_flattened_sphere():
     assert_close(advised, exact, 0.25)
 
 
+@pytest.mark.parametrize(("flattening", "radius"), [(0.8, 5), (0.95, 7)])
+def test_intervals_cover_on_an_ellipse_whose_flanks_are_nearly_as_likely(flattening, radius):
+    def beyond(angle):
+        return np.exp(-(radius**2) / 2 / (np.cos(angle) ** 2 + flattening * np.sin(angle) ** 2))
+
+    exact = beyond(np.linspace(0, np.pi, 1000, endpoint=False)).mean()
+    walk, event = rp.SDE({"x": 0, "y": 0}, D=1), f"x**2 + {flattening}*y**2 > {radius**2}"
+    runs = [rp.exit_probability(walk, [0, 0], event, 1, dt=0.1, seed=seed) for seed in range(12)]
+    errors = np.array([(run.value - exact) / run.stderr for run in runs])
+    assert max(run.stderr for run in runs) < 0.1 * exact
+    assert abs(errors.mean()) < 1  # with controls to the two poles alone, it is below −2.5
+    assert (np.abs(errors) > 2).sum() <= 3
+
+
+def test_a_density_covers_the_flanks_of_an_ellipse():
+    edges, angle = np.arange(30, 51, 4.0), np.linspace(0, np.pi, 1000, endpoint=False)[:, None]
+    exact = -np.diff(np.exp(-edges / 2 / (1 - 0.1 * np.sin(angle) ** 2)).mean(axis=0)) / 4
+    walk = rp.SDE({"x": 0, "y": 0}, D=1)
+    found = rp.sample_density(walk, [0, 0], "x**2 + 0.9*y**2", 1, edges, dt=0.1, seed=0)
+    assert (found.stderr < 0.15 * exact).all()
+    assert (np.abs(found.density - exact) < 4 * found.stderr).all()
+
+
 def test_a_continuum_of_routes_is_noticed():
     def routes(directions):
         means = 7 * directions / np.linalg.norm(directions, axis=1, keepdims=True)

@@ -20,6 +20,7 @@ import sympy
 from rarepath import _checks
 from rarepath._types import Array, Point
 from rarepath.errors import ConvergenceError
+from rarepath.models._conserved import is_closed
 from rarepath.models.base import Model, require_model
 from rarepath.paths import _closed, _ends, _kinks
 from rarepath.paths._legendre import Mechanics, dot
@@ -85,7 +86,7 @@ def shoot(
     1.5
     """
     require_model(model)
-    if _closed.is_closed(model):
+    if is_closed(model):
         return _closed.solve(shoot, model, start, end, guess, T=T, tol=tol, points=points)
     mechanics, T = Mechanics(model), _checks.positive("T", T)
     tol, points = _ends.read_options(tol, points, None, model.dim)
@@ -102,11 +103,20 @@ def shoot_to_surface(
     T: float,
     guess: Guess | None = None,
     tol: float = 1e-4,
+    pinned: bool = False,
 ) -> Path:
-    """Like ``shoot``, but to wherever on the surface gap(x, T) = 0 is locally cheapest."""
+    """Like ``shoot``, but to wherever on the surface gap(x, T) = 0 is locally cheapest.
+
+    If it is ``pinned``, the gap's variables end on the surface beside the end of the guess.
+    """
     mechanics = Mechanics(model)
     noise = _ends.felt_noise(mechanics, np.array([start, start]), np.array([0, T]))
-    return _solve(mechanics, start, _ends.Surface(model, gap, T, noise), T, guess, tol, None)
+    target: _ends.Target = _ends.Surface(model, gap, T, noise)
+    if pinned and guess is not None:
+        end = target.project(_ends.read_states("guess", guess, model)[-1])
+        _ends.require_action(np.isfinite(end).all())
+        target = _ends.Target(np.where([gap.has(x) for x in model.symbols], end, np.nan))
+    return _solve(mechanics, start, target, T, guess, tol, None)
 
 
 def _solve(

@@ -2,7 +2,9 @@
 
 1. A pilot run with inflated noise reaches the event, and shows roughly which routes lead there.
 2. From pilot paths that differ most, shooting finds the optimal paths; each gives b = σᵀλ.
-3. If the event can happen at many times, copies of each control are shifted to cover them, and a
+3. A boundary that curves towards the start is nearly as easy to cross beside an optimal path. So
+   paths with pinned ends are added along it, wherever no control yet leads.
+4. If the event can happen at many times, copies of each control are shifted to cover them, and a
    second pilot decides how much each copy matters.
 
 A control is held as the θ of ``controls.py``, under the name ``means``.
@@ -22,6 +24,7 @@ from rarepath import _checks
 from rarepath._types import Array
 from rarepath.errors import ConvergenceError, SimulationError
 from rarepath.models._conditions import Comparison
+from rarepath.models._symbolic import jacobian
 from rarepath.models.numeric import Evaluator
 from rarepath.models.regions import Region
 from rarepath.paths.path import Path
@@ -41,6 +44,9 @@ _MOST_ROUTES = 48  # each costs a boundary-value problem
 _MOST_CONTROLS = 200  # each path's weight costs a sum for every control
 _PATHS_EACH = 20  # fewer paths than this for each control, and their variance is unknown
 _FRUITLESS = 6  # guesses in a row that find no new route end the search; on a line, two do
+# A pinned route that costs Δ more than the best is needed if its distance d from every other has
+# d² > _APART² + _FLANK·Δ. At a flat boundary d² = 2Δ, and from 4Δ the variance is infinite.
+_APART, _FLANK = 2.0, 3.0
 _CORNER = 0.1  # the radius to which corners are rounded, in the pilot's standard deviations
 _RIVAL = 3.0  # a route within exp(3) of the best carries a real part of the probability
 _CONTINUUM = 20  # this many rivals on one surface are taken to be samples from a continuum
@@ -57,6 +63,7 @@ class Route(NamedTuple):
     path: Path
     means: Array
     converged: bool
+    pinned: bool = False  # whether its end is held, and not free to slide on the surface
 
     @property
     def cost(self) -> float:
@@ -64,17 +71,21 @@ class Route(NamedTuple):
         return float((self.means**2).sum() / 2)
 
 
-def follow(sampler: Sampler, gap: sympy.Expr, T: float, guess: Path | Array) -> Route | None:
+def follow(
+    sampler: Sampler, gap: sympy.Expr, T: float, guess: Path | Array, pinned: bool = False
+) -> Route | None:
     """The route that shooting finds from a guess. One that has not converged may still steer."""
     converged = True
     try:
-        path = shoot_to_surface(sampler.model, sampler.x0, gap, T, guess, tol=_SHOOTING_TOLERANCE)
+        path = shoot_to_surface(
+            sampler.model, sampler.x0, gap, T, guess, _SHOOTING_TOLERANCE, pinned
+        )
     except ConvergenceError as error:
         path, converged = error.iterate, False
     except ValueError:  # the guess cannot be bent onto the surface
         return None
     means = noise_means(sampler.model, path, sampler.dt, sampler.steps)
-    return Route(gap, path, means, converged) if np.isfinite(means).all() else None
+    return Route(gap, path, means, converged, pinned) if np.isfinite(means).all() else None
 
 
 class Controls(NamedTuple):
@@ -97,7 +108,9 @@ def find_controls(sampler: Sampler, event: Region, n: int) -> Controls:
         )
     anytime, sparse = sampler.region is not None, too_sparse(routes)
     if anytime:
-        routes += [earlier for route in routes for earlier in _earlier(sampler, route)]
+        routes += [
+            earlier for route in routes if not route.pinned for earlier in _earlier(sampler, route)
+        ]
     routes = _likely(routes)
     best = [route.means for route in routes]
     shiftable = [route.means for route in routes if anytime or _coasts(route.path)]
@@ -116,7 +129,7 @@ def too_sparse(routes: list[Route]) -> bool:
     A sphere in six dimensions is like that: every guess gives a new route, as cheap as the others.
     Paths midway between two are almost never drawn, and would have huge weights.
     """
-    least = min((route.cost for route in routes if route.converged), default=np.inf)
+    least = _least_cost(routes)
     for gap in {route.gap for route in routes}:
         rivals = [r.means.ravel() for r in routes if r.gap == gap and r.cost < least + _RIVAL]
         if len(rivals) >= _CONTINUUM:
@@ -138,27 +151,47 @@ def find_routes(sampler: Sampler, event: Region) -> list[Route] | None:
         # Rounding its corners helps the solver, but can leave nothing of a thin region.
         for rounding in (_CORNER, 0) if group[1:] else (0,):
             gap = _surface(sampler, group, pilot, rounding)
-            if _explore(sampler, gap, pilot, times, routes):
+            guesses = _guesses(sampler, gap, pilot, times)
+            whole = guesses / (guesses.std(axis=(0, 1)) + 1e-300)
+            whole[:, -1] *= np.sqrt(_GUESS_POINTS)  # the end counts as much as the way there
+            order = _most_different(whole.reshape(len(whole), -1))
+            if _explore(sampler, gap, guesses[order], routes):
+                if any(_is_curved(sampler, test.gap) for test in group):
+                    _explore(
+                        sampler, gap, _by_their_ends(sampler, gap, guesses, routes), routes, True
+                    )
                 break
     return routes
 
 
-def _explore(
-    sampler: Sampler, gap: sympy.Expr, pilot: Array, times: Array, routes: list[Route]
-) -> bool:
-    """Add routes to one surface until no new ones turn up; say whether any path reached it."""
+def _guesses(sampler: Sampler, gap: sympy.Expr, pilot: Array, times: Array) -> Array:
+    """The pilot paths that come nearest to a surface, or go furthest beyond it."""
     reach = np.nan_to_num(Evaluator(sampler.model, gap)(pilot, times), nan=-np.inf)
     last = np.full(len(pilot), len(times) - 1)
     ends = 1 + reach[:, 1:].argmax(axis=1) if sampler.region else last
     nearest = np.argsort(-reach[np.arange(len(pilot)), ends])[:_GUESSES]
     # Each guess is cut off where it comes closest.
     kept = np.linspace(0, ends[nearest], _GUESS_POINTS).T.round().astype(int)
-    guesses = pilot[nearest[:, None], kept]
+    return pilot[nearest[:, None], kept]
+
+
+def _by_their_ends(sampler: Sampler, gap: sympy.Expr, guesses: Array, routes: list[Route]) -> Array:
+    """The guesses, with those first that end furthest from the routes and from each other."""
+    ends = np.array([*(route.path.x[-1] for route in routes), *guesses[:, -1]])
+    ends = ends[:, [gap.has(x) for x in sampler.model.symbols]]
+    order = _most_different(ends / (ends.std(axis=0) + 1e-300), given=len(routes))
+    return guesses[order[len(routes) :] - len(routes)]
+
+
+def _explore(
+    sampler: Sampler, gap: sympy.Expr, guesses: Array, routes: list[Route], pinned: bool = False
+) -> bool:
+    """Add routes to one surface until no new ones turn up; say whether any path reached it."""
     reached, repeats = False, 0
-    for guess in _most_different(guesses):
-        route = follow(sampler, gap, sampler.T, guess)
+    for guess in guesses:
+        route = follow(sampler, gap, sampler.T, guess, pinned)
         reached |= route is not None
-        if route and _is_new(route.means, [known.means for known in routes], SPACING):
+        if route and _is_needed(route, routes):
             routes.append(route)
             repeats = 0
         else:
@@ -166,6 +199,25 @@ def _explore(
         if repeats > (1 if sampler.model.dim == 1 else _FRUITLESS) or len(routes) >= _MOST_ROUTES:
             break
     return reached
+
+
+def _is_curved(sampler: Sampler, gap: sympy.Expr) -> bool:
+    x = [symbol for symbol in sampler.model.symbols if gap.has(symbol)]
+    return len(x) > 1 and jacobian([gap], x).has(*x)
+
+
+def _is_needed(route: Route, routes: list[Route]) -> bool:
+    """Whether the paths that a route stands for would be rare under the others' controls."""
+    known = [other.means for other in routes]
+    if not route.pinned:
+        return _is_new(route.means, known, SPACING)
+    extra = max(route.cost - _least_cost(routes), 0)
+    return extra < NEGLIGIBLE and _is_new(route.means, known, (_APART**2 + _FLANK * extra) ** 0.5)
+
+
+def _least_cost(routes: list[Route]) -> float:
+    # One that has not converged may look cheap only because it falls short of the event.
+    return min((route.cost for route in routes if route.converged), default=np.inf)
 
 
 def _pilot(sampler: Sampler, event: Region, times: Array) -> Array | None:
@@ -203,15 +255,14 @@ def _surface(
     return gap
 
 
-def _most_different(guesses: Array) -> Iterator[Array]:
-    """The guesses, each time the one that is furthest from all those before."""
-    scaled = guesses / (guesses.std(axis=(0, 1)) + 1e-300)
-    scaled[:, -1] *= np.sqrt(guesses.shape[1])  # the end counts as much as the way there
-    distance, choice = np.full(len(guesses), np.inf), 0
-    for _ in guesses:
-        yield guesses[choice]
-        distance = np.minimum(distance, ((scaled - scaled[choice]) ** 2).sum(axis=(1, 2)))
-        choice = int(distance.argmax())
+def _most_different(points: Array, given: int = 1) -> Array:
+    """An order in which each point, after the ``given`` ones, is the furthest from all before."""
+    distance, order = np.full(len(points), np.inf), list[int]()
+    for i in range(len(points)):
+        order.append(i if i < given else int(distance.argmax()))
+        distance = np.minimum(distance, ((points - points[order[-1]]) ** 2).sum(axis=1))
+        distance[order[-1]] = -1
+    return np.array(order)
 
 
 def _earlier(sampler: Sampler, route: Route) -> Iterator[Route]:
@@ -228,8 +279,7 @@ def _is_new(means: Array, known: list[Array], spacing: float) -> bool:
 
 def _likely(routes: list[Route]) -> list[Route]:
     """The distinct routes that are not negligible, cheapest first."""
-    # One that has not converged may look cheap only because it falls short of the event.
-    least = min((route.cost for route in routes if route.converged), default=np.inf)
+    least = _least_cost(routes)
     kept: list[Route] = []
     for route in sorted(routes, key=lambda route: route.cost):
         if route.cost < least + NEGLIGIBLE and _is_new(

@@ -145,6 +145,9 @@ def _ladder(sampler: Sampler, formula: sympy.Expr, typical: float, top: float) -
         rungs = math.ceil(np.linalg.norm(route.means) / _RUNG_SPACING)
         thetas.append(route.means)
         for level in np.linspace(top, typical, rungs, endpoint=False)[1:]:
-            route = _routes.follow(sampler, formula - level, sampler.T, route.path) or route
+            route = (
+                _routes.follow(sampler, formula - level, sampler.T, route.path, route.pinned)
+                or route
+            )
             thetas.append(route.means)
     return _Ladder(thetas, _routes.too_sparse(routes))
