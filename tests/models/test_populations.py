@@ -177,3 +177,9 @@ def test_the_diffusion_approximation_survives_extinction():
     assert last.min() > -0.01
     assert (last <= 0).mean() == pytest.approx(dead, abs=0.03)
     assert rp.fixed_points(model, [(-1, 1)])[0].kind == "unstable"
+
+
+def test_totals_are_refused_for_a_model_that_conserves_none():
+    for model in (rp.systems.double_well(), rp.systems.sis()):
+        with pytest.raises(ValueError, match="this model has none"):
+            rp.fixed_points(model, [(0, 1)], x0=0.5)

@@ -177,9 +177,10 @@ def _warn_of_breaks(model: Model, t: Array, x: Array, covariance: Array) -> None
             Evaluator(model, edge),
             Evaluator(model, tuple(jacobian([edge], model.symbols))),
         )
-        across = (covariance @ gradient(x, t)[..., None])[..., 0]
-        across /= np.sqrt(np.vecdot(across, gradient(x, t)))[:, None]  # one standard deviation
-        distance = gap(x, t) / np.vecdot(across, gradient(x, t))
+        normal = gradient(x, t)
+        across = (covariance @ normal[..., None])[..., 0]
+        deviation = np.sqrt(np.vecdot(across, normal))  # of the gap
+        across, distance = across / deviation[:, None], gap(x, t) / deviation
         lingers = np.mean(np.abs(distance) < 1) > _LINGERS
         if not (lingers or (distance[1:] * distance[:-1] <= 0).any()):
             continue

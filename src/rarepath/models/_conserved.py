@@ -6,6 +6,7 @@ lies on a line of them. In I alone the model is an ordinary one.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 import sympy
@@ -14,7 +15,7 @@ from rarepath import _checks
 from rarepath._types import Array
 from rarepath.models._symbolic import ROUNDING
 from rarepath.models.base import Model, derived, known_names
-from rarepath.models.jump import JumpProcess, lattice, population_size
+from rarepath.models.jump import JumpProcess, free_species, lattice, population_size
 
 _SAME_TOTAL = 0.01  # states typed to three digits agree on a total to within this share of it
 
@@ -42,17 +43,22 @@ class Reduction:
         return momentum @ np.eye(len(self.offset))[self.free]
 
 
+def is_closed(model: Model) -> TypeGuard[JumpProcess]:
+    """Whether the model's events conserve a total."""
+    return isinstance(model, JumpProcess) and len(lattice(model)[0]) < model.dim
+
+
 def reduce(model: Model, x: Array, keep: Iterable[int] = ()) -> Reduction | None:
     """The model without its conserved totals, or ``None`` if it has none.
 
     ``x`` is one state or several, as densities if the model has a size, and they fix the totals.
     The species kept are, as far as they can be, those in ``keep`` and then those nearest to zero.
     """
-    if not isinstance(model, JumpProcess) or len(lattice(model)[0]) == model.dim:
+    if not is_closed(model):
         return None
     x = np.atleast_2d(x)
     rarest = np.argsort(-x.min(axis=0), kind="stable")[::-1].tolist()
-    free, exact = _free_species(model, tuple(dict.fromkeys([*map(int, keep), *rarest])))
+    free, exact = free_species(model, tuple(dict.fromkeys([*map(int, keep), *rarest])))
     basis = np.array(exact, float)
     offsets = x - x[:, free] @ basis
     offset = offsets[(x == 0).sum(axis=1).argmax()]  # an extinct state is seldom rounded
@@ -85,26 +91,16 @@ def _whole(total: float) -> float:
     return round(total) if abs(total - round(total)) < 100 * ROUNDING * abs(total) else total
 
 
-def _free_species(model: JumpProcess, preferred: tuple[int, ...]) -> tuple[list[int], sympy.Matrix]:
-    """Species that fix all the others, and how the whole state moves with each of them."""
-    rows, pivots = sympy.Matrix(model.changes[:, preferred].tolist()).rref()
-    chosen = np.array(preferred)[list(pivots)]
-    return sorted(chosen.tolist()), rows[
-        np.argsort(chosen).tolist(), np.argsort(preferred).tolist()
-    ]
-
-
 def usual_totals(model: JumpProcess, box: Array) -> Array:
     """A state with the totals that someone who gives only a box is likely to mean."""
-    free, exact = _free_species(model, tuple(reversed(range(model.dim))))
+    free, exact = free_species(model, tuple(reversed(range(model.dim))))
     laws = np.eye(model.dim) - np.eye(model.dim)[:, free] @ np.array(exact, float)
     state, scale = np.zeros(model.dim), population_size(model) if model.size else 1
     for i in sorted(set(range(model.dim)) - set(free)):
         law = laws[:, i]
         total = str(sum(sympy.nsimplify(c) * x for c, x in zip(law, model.symbols, strict=True)))
-        if (law < 0).any() or model.dim - len(free) > 1 < np.count_nonzero(
-            laws[law > 0], axis=1
-        ).max():
+        overlaps = (np.count_nonzero(laws[law > 0], axis=1) > 1).any()  # a species is in two totals
+        if (law < 0).any() or overlaps:
             raise ValueError(
                 f"This model conserves {total}, so its fixed points depend on where it starts: "
                 "pass x0=, any state that has the totals you want"

@@ -6,10 +6,10 @@ import numpy as np
 
 from rarepath import _checks
 from rarepath._types import Array, Box, Callback, Point
-from rarepath.models._conserved import reduce, usual_totals
+from rarepath.models._conserved import is_closed, reduce, usual_totals
 from rarepath.models._symbolic import jacobian
 from rarepath.models.base import Model, require_autonomous
-from rarepath.models.jump import JumpProcess, check_expansion, count_drift, lattice
+from rarepath.models.jump import JumpProcess, check_expansion, count_drift
 from rarepath.models.numeric import Evaluator, drift_and_slope
 from rarepath.results import Result
 
@@ -81,10 +81,15 @@ def fixed_points(
     require_autonomous(model, "fixed_points", "a parameter in place of t to freeze the forcing")
     bounds, starts = _checks.box(box, model.variables), _checks.whole("starts", starts)
     _checks.memory(200 * starts * model.dim**2, f"starts={starts}", "Use fewer.")
+    if x0 is not None and not is_closed(model):
+        raise ValueError(
+            "x0 only gives the totals that a jump process conserves, and this model has none: "
+            "leave it out. The search starts from points all over the box"
+        )
     if not isinstance(model, JumpProcess):
         return equilibria(*drift_and_slope(model), bounds, starts)
     closed = None
-    if len(lattice(model)[0]) < model.dim:
+    if is_closed(model):
         state = usual_totals(model, bounds) if x0 is None else x0
         closed = reduce(
             model, _checks.point("x0", state, model.variables), keep=reversed(range(model.dim))

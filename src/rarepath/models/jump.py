@@ -173,7 +173,7 @@ class JumpProcess(Model):
             params={name: value for name, value in self._values.items() if name not in unused},
         )
         # Only simulations stray outside, so the other methods keep the smooth drift.
-        model._derived["ito"] = changes * sympy.diag(*allowed) * sympy.ImmutableMatrix(self.w)
+        model._switched_drift = changes * sympy.diag(*allowed) * sympy.ImmutableMatrix(self.w)
         return model
 
     @property
@@ -245,16 +245,26 @@ def population_size(model: JumpProcess) -> float:
 
 def lattice(model: JumpProcess) -> tuple[list[int], Array, Array]:
     """The counts that fix all the others, a basis for the jumps, and the jumps in that basis."""
-    return _lattice(model._changes)
+    free, rows = free_species(model, tuple(range(model.dim)))
+    steps = model.changes[:, free]
+    stride = np.gcd.reduce(steps, axis=0)
+    return free, stride[:, None] * np.array(rows, float), steps // stride
+
+
+def free_species(model: JumpProcess, preferred: tuple[int, ...]) -> tuple[list[int], sympy.Matrix]:
+    """Species that fix all the others, as early in ``preferred`` as they can be.
+
+    Also returns how the whole state moves with each of them.
+    """
+    return _row_reduced(model._changes, preferred)
 
 
 @lru_cache(maxsize=64)
-def _lattice(changes: tuple[tuple[int, ...], ...]) -> tuple[list[int], Array, Array]:
-    reduced, pivots = sympy.Matrix(changes).rref()
-    free = list(pivots)
-    steps = np.array(changes)[:, free]
-    stride = np.gcd.reduce(steps, axis=0)
-    return free, stride[:, None] * np.array(reduced[: len(free), :], float), steps // stride
+def _row_reduced(changes: tuple, preferred: tuple[int, ...]) -> tuple[list[int], sympy.Matrix]:
+    rows, pivots = sympy.Matrix(changes)[:, list(preferred)].rref()
+    chosen = np.array(preferred)[list(pivots)]
+    rows = rows[np.argsort(chosen).tolist(), np.argsort(preferred).tolist()]
+    return sorted(chosen.tolist()), rows
 
 
 def guarded_rates(model: JumpProcess) -> tuple[sympy.Expr, ...]:

@@ -82,6 +82,7 @@ class SDE(Model):
         )
         self._sigma = self._read_sigma(sigma)
         self._potential: sympy.Expr | None = None
+        self._switched_drift: sympy.ImmutableMatrix | None = None  # of a diffusion approximation
         self._check_values()
 
     @classmethod
@@ -183,7 +184,7 @@ class SDE(Model):
         off where a density or its rate is negative.
         """
         if self._interpretation == "ito":
-            return self._derived.get("ito", self._drift)
+            return self._drift if self._switched_drift is None else self._switched_drift
         if "ito" not in self._derived:
             s, noises = self._sigma, range(self._sigma.cols)
             shift = [

@@ -11,15 +11,9 @@ from rarepath._types import Array, Point
 from rarepath.errors import ConvergenceError
 from rarepath.models._conserved import reduce
 from rarepath.models.base import Model
-from rarepath.models.jump import JumpProcess, lattice
 from rarepath.paths import _ends
 from rarepath.paths._legendre import Mechanics
 from rarepath.paths.path import Guess, Path
-
-
-def is_closed(model: Model) -> bool:
-    """Whether the model's events conserve a total."""
-    return isinstance(model, JumpProcess) and len(lattice(model)[0]) < model.dim
 
 
 def solve(

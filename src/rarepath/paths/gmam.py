@@ -17,6 +17,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from rarepath._types import Array, Point
+from rarepath.models._conserved import is_closed
 from rarepath.models.base import Model, require_autonomous
 from rarepath.paths import _closed, _ends, _hard_cases, _kinks
 from rarepath.paths._curve import Curve
@@ -82,7 +83,7 @@ def gmam(
     0.34004
     """
     require_autonomous(model, "gmam", "mam or shoot, over a fixed time")
-    if _closed.is_closed(model):
+    if is_closed(model):
         return _closed.solve(
             gmam, model, start, end, guess, tol=tol, points=points, callback=callback
         )

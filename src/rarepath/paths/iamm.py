@@ -16,6 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from rarepath._types import Array, Point
+from rarepath.models._conserved import is_closed
 from rarepath.models.base import Model, require_autonomous
 from rarepath.paths import _closed, _ends, _kinks
 from rarepath.paths._curve import Curve
@@ -81,7 +82,7 @@ def iamm(
     (0.19315, array([-0.69315]))
     """
     require_autonomous(model, "iamm", "mam or shoot, over a fixed time")
-    if _closed.is_closed(model):
+    if is_closed(model):
         return _closed.solve(iamm, model, start, end, guess, tol=tol, points=points)
     mechanics = Mechanics(model)
     tol, points = _ends.read_options(tol, points, None, model.dim)

@@ -15,6 +15,7 @@ import numpy as np
 from rarepath import _checks
 from rarepath._types import Array, Point
 from rarepath.errors import ConvergenceError
+from rarepath.models._conserved import is_closed
 from rarepath.models.base import Model, require_model
 from rarepath.paths import _closed, _ends, _kinks
 from rarepath.paths._legendre import Mechanics, apply
@@ -77,7 +78,7 @@ def mam(
     1.1451
     """
     require_model(model)
-    if _closed.is_closed(model):
+    if is_closed(model):
         return _closed.solve(
             mam, model, start, end, guess, T=T, tol=tol, points=points, callback=callback
         )
