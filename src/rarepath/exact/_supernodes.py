@@ -14,7 +14,7 @@ from rarepath._progress import progress_bar
 from rarepath._types import Array
 from rarepath.exact._pattern import Pattern, Rows
 
-_WIDEST = 48  # states in a supernode, which then stays in the cache
+_WIDEST = 48  # states in a supernode, and rows of a product: both then stay in the cache
 _BETWEEN_PAUSES = 3e8  # multiplications between returns to Python, where Ctrl-C is heard
 
 
@@ -61,53 +61,80 @@ def _eliminate(
     bounds: Array, head: Array, joined: Pattern, lower: Array, upper: Array, pivot: Array
 ) -> float:
     """Eliminate some supernodes. Until a state's turn, ``pivot`` holds its rate of exit."""
-    (start, where, later), least = joined, np.inf
-    place = np.empty(len(where), np.uint64)
+    start, least, place = joined.start, np.inf, np.empty(len(pivot), np.uint64)
     for node in range(len(bounds) - 1):
         a, b = bounds[node], bounds[node + 1]
-        for k in range(a, b):
-            first, count, total = start[k], start[k + 1] - start[k], pivot[k]
-            for q in _span(first, count):
-                total += upper[q]
-            leak, pivot[k], shift = pivot[k] / total, total, np.uint64(where[k] - first)
-            least = min(least, leak if leak > 0 else least)
-            for q in _span(first, count):
-                upper[q] /= total
-                pivot[later[q + shift]] += lower[q] * leak
-                least = min(least, min(upper[q] if upper[q] else 1, lower[q] if lower[q] else 1))
-            for i in range(1, b - k):  # the rest of this supernode
-                _add_multiple(upper, start[k + i], lower[first + i - 1], first + i, count - i)
-                _add_multiple(lower, start[k + i], upper[first + i - 1], first + i, count - i)
-
-        # The m states beyond the supernode are the last of every list in it.
-        m, others, known = start[b] - start[b - 1], np.uint64(where[b - 1]), -1
-        if b - a > 1:
-            inward, outward = np.empty((m, b - a)), np.empty((m, b - a))
-            for k in range(a, b):
-                for i, q in enumerate(_span(start[k + 1] - m, m)):
-                    inward[i, k - a], outward[i, k - a] = lower[q], upper[q]
-            detours = np.dot(inward, outward.T)
-        for i in _span(0, m - 1 if m else 0):
-            j, beyond = later[others + i], range(i + np.uint64(1), np.uint64(m))
-            end, first_place = np.uint64(start[j + 1]), np.uint64(start[a])
-            if head[j] != known:  # from the end, a state has one place in all lists of a supernode
-                known, p = head[j], np.uint64(where[j])
-                for u in beyond:
-                    while later[p] != later[others + u]:
-                        p += np.uint64(1)
-                    place[u] = np.uint64(where[j] + start[j + 1] - start[j]) - p
-            for u in beyond:
-                if b - a > 1:
-                    forth, back = detours[i, u], detours[u, i]
-                else:  # most are single states, for which a product of matrices is the slower
-                    forth = lower[first_place + i] * upper[first_place + u]
-                    back = upper[first_place + i] * lower[first_place + u]
-                upper[end - place[u]] += forth
-                lower[end - place[u]] += back
+        least = min(least, _within(a, b, joined, lower, upper, pivot))
+        _beyond(a, b, head, joined, lower, upper, place)
         for k in range(a, b):
             for q in _span(start[k], start[k + 1] - start[k]):
                 lower[q] /= pivot[k]
     return least
+
+
+@inline
+def _within(a: int, b: int, joined: Pattern, lower: Array, upper: Array, pivot: Array) -> float:
+    """Eliminate the states from a to b, and add the detours that begin or end among them."""
+    (start, where, later), least = joined, np.inf
+    for k in range(a, b):
+        first, count, total = start[k], start[k + 1] - start[k], pivot[k]
+        for q in _span(first, count):
+            total += upper[q]
+        leak, pivot[k], shift = pivot[k] / total, total, np.uint64(where[k] - first)
+        least = min(least, leak if leak > 0 else least)
+        for q in _span(first, count):
+            upper[q] /= total
+            pivot[later[q + shift]] += lower[q] * leak
+            least = min(least, min(upper[q] if upper[q] else 1, lower[q] if lower[q] else 1))
+        for i in range(1, b - k):
+            _add_multiple(upper, start[k + i], lower[first + i - 1], first + i, count - i)
+            _add_multiple(lower, start[k + i], upper[first + i - 1], first + i, count - i)
+    return least
+
+
+@inline
+def _beyond(
+    a: int, b: int, head: Array, joined: Pattern, lower: Array, upper: Array, place: Array
+) -> None:
+    """Add the detours between the m states beyond a supernode, which end each of its lists."""
+    start, where, later = joined
+    m, others, first, known = (
+        start[b] - start[b - 1],
+        np.uint64(where[b - 1]),
+        np.uint64(start[a]),
+        -1,
+    )
+    if b - a > 1:
+        inward, outward = np.empty((m, b - a)), np.empty((m, b - a))
+        for k in range(a, b):
+            for i, q in enumerate(_span(start[k + 1] - m, m)):
+                inward[i, k - a], outward[i, k - a] = lower[q], upper[q]
+    for top in range(0, m - 1, _WIDEST):
+        if b - a > 1:
+            rows = np.dot(inward[top : top + _WIDEST], outward[top:].T)
+            last = top + _WIDEST >= m
+            columns = (
+                rows.T.copy() if last else np.dot(outward[top : top + _WIDEST], inward[top:].T)
+            )
+        corner = np.uint64(top)
+        for i in _span(top, min(_WIDEST, m - 1 - top)):
+            j, rest = later[others + i], range(i + np.uint64(1), np.uint64(m))
+            if head[j] != known:  # from the end, a state has one place in all lists of a supernode
+                known, p = head[j], np.uint64(where[j])
+                for u in rest:
+                    while later[p] != later[others + u]:
+                        p += np.uint64(1)
+                    place[u] = np.uint64(where[j] + start[j + 1] - start[j]) - p
+            end = np.uint64(start[j + 1])
+            if b - a > 1:
+                for u in rest:
+                    upper[end - place[u]] += rows[i - corner, u - corner]
+                    lower[end - place[u]] += columns[i - corner, u - corner]
+            else:  # most are single states, for which a product of matrices is the slower
+                arriving, leaving = lower[first + i], upper[first + i]
+                for u in rest:
+                    upper[end - place[u]] += arriving * upper[first + u]
+                    lower[end - place[u]] += leaving * lower[first + u]
 
 
 @jit
