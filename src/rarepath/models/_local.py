@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # SciPy is slow to import, and a script that only simulates n
 # A point is a zero if Newton's next step is this small a part of the scale. Simple zeros do far
 # better, but at a double one the digits come slowly.
 _SETTLED = 1e-6
+_PATIENCE = 200  # evaluations, after which a search that is still moving is only creeping
 _AT_REST = 1e-8  # a flow has stopped when its speed is this small a part of its highest
 _ESCAPED = 1e4  # and has run away when it is this many scales from its start
 
@@ -45,12 +46,34 @@ def polish(
         # Outside the model's domain, a huge residual makes the solver shorten its step.
         return np.where(np.isfinite(f), f, 1e50), np.where(np.isfinite(matrix), matrix, 0)
 
-    options = {"xtol": 1e-15, "ftol": 1e-15, "factor": 1, "maxiter": 200}
-    u = root(scaled, np.zeros(len(guess)), jac=True, method="lm", options=options).x
+    options = {"xtol": 1e-15, "ftol": 1e-15, "factor": 1, "maxiter": _PATIENCE}
+    found = root(scaled, np.zeros(len(guess)), jac=True, method="lm", options=options)
+    u = _along_a_valley(scaled, found.x) if found.nfev >= _PATIENCE else found.x
     x = guess + scale * u
     x = np.where(np.abs(x) < ROUNDING * scale, 0.0, x)
     is_zero = (np.abs(field(x)) <= _SETTLED * row_sizes(x)).all()
     return x if is_zero and np.abs(u).max() <= reach else None
+
+
+def _along_a_valley(equations: Callable[[Array], tuple[Array, Array]], first: Array) -> Array:
+    """The zero that whole steps of Newton's method lead to, or else the ``first`` point.
+
+    A domain wall feels almost no force, so a field's saddle lies in a flat and curved valley. Steps
+    that must each lower the residual creep along it. A whole one goes much further, but leaves the
+    floor, so it is followed by two across the valley.
+    """
+    u = first
+    for count in range(120):
+        f, matrix = equations(u)
+        left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+        modes = slice(None) if count % 3 == 2 else slice(-1)
+        step = (f @ left / sizes)[modes] @ right[modes]
+        if not (length := np.abs(step).max()) < np.inf:
+            break
+        u = u - step / max(1, 4 * length)
+        if count % 3 == 2 and length < _SETTLED:
+            return u
+    return first
 
 
 @np.errstate(all="ignore")
