@@ -38,6 +38,7 @@ def test_a_thin_slab_is_not_stepped_over():
         *("(x - 1)**3 > 0", "heaviside(x - 1) > 0.5", "max(x - 1, 0) != 0"),  # flat
         *("1/(1 + exp(1e4*(1 - x))) > 0.5", "heaviside(x - 1)*heaviside(1.001 - x) > 0"),
         *("sqrt(1 - x) <= 0", "log(1 - x) < -50", "1/(1 - x) > 1e7"),  # undefined, or a pole
+        *("sqrt(x - 1) >= 0", "sqrt(x - 1) < 0.01", "log(x - 1) < -1"),  # undefined at the start
         *("x**2 - 2*x + 1 <= 0", "exp(-(x - 1)**2/1e-14) > 0.5", "1 <= x**3 <= 1"),  # thin
         "1/(x + 0.5) < 2/3 and x > -0.5",  # each part holds on one side of x = −0.5
     ],

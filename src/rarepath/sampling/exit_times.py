@@ -214,7 +214,9 @@ def _onto_boundary(model: SDE, region: Region, x: Array, t: Array) -> Array:
     margin, normal = Evaluator(model, region.margin), Evaluator(model, tuple(gradient))
     direction = Evaluator(model, tuple(model.diffusion * gradient.T))
     landed = project(lambda x: (margin(x, t), normal(x, t), direction(x, t)), x)
-    x = np.where(np.isfinite(landed).all(axis=1, keepdims=True), landed, x)
+    # One that came in where the condition ceases to be defined is on the boundary already.
+    there = region.contains(x, t) & ~region.contains(x + 1e-6 * (x - landed), t)
+    x = np.where((np.isfinite(landed).all(axis=1) & ~there)[:, None], landed, x)
     for nudge in (1e-15, 1e-14):  # rounding may have left a state just outside
         todo = ~region.contains(x, t)
         inwards = np.nan_to_num(np.sign(direction(x[todo], t[todo])))

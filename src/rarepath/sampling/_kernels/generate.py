@@ -224,7 +224,8 @@ def _guides(gap: sympy.Expr, moving: Sequence[sympy.Symbol]) -> list[tuple[sympy
     """Pairs (sign, formula) whose products rise towards the places where a gap can turn positive.
 
     The first is the gap without the flat functions round it: x + y for heaviside(x + y) − ½. The
-    others lead to the steps that are left, as in a sum of two heavisides.
+    others lead to the steps that are left, as in a sum of two heavisides, and to the edges of the
+    gap's domain, from beyond which it shows no way itself.
     """
     sign, real = sympy.S.One, {symbol: sympy.Dummy(real=True) for symbol in gap.free_symbols}
     while True:
@@ -237,6 +238,10 @@ def _guides(gap: sympy.Expr, moving: Sequence[sympy.Symbol]) -> list[tuple[sympy
             break
         factor = -factor if logistic else factor
         sign, gap = sign * sympy.sign(factor, evaluate=factor.is_number), inner[0]
-    steps = {step.args[0] for step in gap.atoms(sympy.Heaviside, sympy.sign) if step.has(*moving)}
-    distances = map(absolute, sympy.ordered(steps))
+    edges = {step.args[0] for step in gap.atoms(sympy.Heaviside, sympy.sign)}
+    roots = [power for power in gap.atoms(sympy.Pow) if not power.exp.is_integer]
+    for call in (*roots, *gap.atoms(sympy.log)):
+        if not call.args[0].xreplace(real).is_nonnegative:
+            edges.add(call.args[0])
+    distances = [absolute(edge) for edge in sympy.ordered(edges) if edge.has(*moving)]
     return [(sign, gap), *((sympy.S.NegativeOne, distance) for distance in distances)]
