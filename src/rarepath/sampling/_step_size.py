@@ -140,7 +140,9 @@ def bias(
     suspect = np.isfinite(value) & (tolerated < 1)
     if not suspect.any():
         return None
-    rng = np.random.default_rng([zlib.crc32(value.tobytes()), zlib.crc32(stderr.tobytes())])
+    # The seed comes from the result, without the last digits, in which processors differ.
+    digits = np.nan_to_num(np.round([value, stderr], 5)) + 0.0
+    rng = np.random.default_rng(zlib.crc32(digits.tobytes()))
     many = math.sqrt(2 * math.log(suspect.sum()))  # the largest of that many normal variates
 
     def measure(factor: float) -> tuple[Array, Array]:
