@@ -91,6 +91,25 @@ def test_blocks_of_plain_floats_agree_with_single_states_and_give_way_on_underfl
     assert np.isrealobj(blocks._factors[0]) == (ratio < 1e4)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_blocks_agree_with_lu_on_a_graph_with_no_lattice_and_some_lone_states(seed, monkeypatch):
+    monkeypatch.setattr(elimination, "_WORTH_BLOCKS", 0)
+    n, rng = 600, np.random.default_rng(seed)
+    rates = rng.random((n, n)) * (rng.random((n, n)) < 2.5 / n) * (1 - np.eye(n))
+    exits, b = rng.uniform(0.01, 0.1, n), rng.random(n)
+    chain, matrix = (
+        Elimination(sparse.csr_array(rates), exits),
+        np.diag(exits + rates.sum(1)) - rates,
+    )
+    assert np.isrealobj(chain._factors[0])
+    assert np.exp(chain.solve(np.log(b))) == pytest.approx(np.linalg.solve(matrix, b), rel=1e-11)
+    # From one state many others cannot be reached, and must get exactly zero.
+    start = np.arange(n) == rates.sum(1).argmax()
+    time = np.exp(chain.solve(np.where(start, 0, -np.inf), forward=True))
+    assert time == pytest.approx(np.linalg.solve(matrix.T, start), abs=1e-13)
+    assert (time == 0).any()
+
+
 def test_dissection_of_a_ragged_lattice_agrees_with_lu_and_joins_few_pairs(monkeypatch):
     monkeypatch.setattr(_pattern, "_WORTH_CUTS", 0)
     n, rng = 80, np.random.default_rng(0)

@@ -98,12 +98,8 @@ def _beyond(
 ) -> None:
     """Add the detours between the m states beyond a supernode, which end each of its lists."""
     start, where, later = joined
-    m, others, first, known = (
-        start[b] - start[b - 1],
-        np.uint64(where[b - 1]),
-        np.uint64(start[a]),
-        -1,
-    )
+    m, known = start[b] - start[b - 1], -1
+    others, first = np.uint64(where[b - 1]), np.uint64(start[a])
     if b - a > 1:
         inward, outward = np.empty((m, b - a)), np.empty((m, b - a))
         for k in range(a, b):
@@ -111,11 +107,9 @@ def _beyond(
                 inward[i, k - a], outward[i, k - a] = lower[q], upper[q]
     for top in range(0, m - 1, _WIDEST):
         if b - a > 1:
-            rows = np.dot(inward[top : top + _WIDEST], outward[top:].T)
-            last = top + _WIDEST >= m
-            columns = (
-                rows.T.copy() if last else np.dot(outward[top : top + _WIDEST], inward[top:].T)
-            )
+            strip, last = slice(top, top + _WIDEST), top + _WIDEST >= m
+            rows = np.dot(inward[strip], outward[top:].T)
+            columns = rows.T.copy() if last else np.dot(outward[strip], inward[top:].T)
         corner = np.uint64(top)
         for i in _span(top, min(_WIDEST, m - 1 - top)):
             j, rest = later[others + i], range(i + np.uint64(1), np.uint64(m))
