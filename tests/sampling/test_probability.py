@@ -77,6 +77,15 @@ def test_a_narrow_window(low, high):
     assert_close(result, CHAIN.cdf(high) - CHAIN.cdf(low), 0.1)
 
 
+@about_the_chain
+def test_a_small_disc_is_sought_from_paths_of_its_own_size(monkeypatch):
+    routes, follow = [], _routes.follow
+    monkeypatch.setattr(_routes, "follow", lambda *job: routes.append(follow(*job)) or routes[-1])
+    result = rp.exit_probability(PLANE, [0, 0], "(x - 1.5)**2 + y**2 < 0.2", 1, dt=0.01, seed=1)
+    assert_close(result, stats.ncx2.cdf(0.2 / CHAIN.var(), 2, 1.5**2 / CHAIN.var()), 0.1)
+    assert all(route.converged for route in routes)
+
+
 def test_mirror_paths_are_both_counted():
     model, options = rp.systems.maier_stein(D=0.045), {"dt": 0.04, "scheme": "heun", "seed": 5}
     naive = rp.exit_probability(model, [-1, 0], "x > 0", 4, n=3e6, method="naive", **options)

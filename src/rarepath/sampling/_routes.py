@@ -221,14 +221,17 @@ def _least_cost(routes: list[Route]) -> float:
 
 
 def _pilot(sampler: Sampler, event: Region, times: Array) -> Array | None:
-    """Paths with the noise doubled until the event is within reach, or until the model breaks."""
-    paths = None
+    """Paths with the noise doubled until the event is within reach.
+
+    A small disc is never that, and a model may break first. Then the run that came nearest serves.
+    """
+    nearest, margin, best = None, Evaluator(sampler.model, event.margin), -np.inf
     for doublings in range(_MOST_DOUBLINGS):
         louder = replace(sampler, model=sampler.model.with_params(D=sampler.model.D * 2**doublings))
         try:
             samples = louder.run(np.array([_PILOT]), times=times)
         except SimulationError:
-            if paths is None:
+            if nearest is None:
                 raise
             break
         paths = samples.x
@@ -239,7 +242,10 @@ def _pilot(sampler: Sampler, event: Region, times: Array) -> Array | None:
             gaps = Evaluator(sampler.model, [test.gap for test in group])(paths[:, -1], sampler.T)
             if (gaps > 0).mean(axis=0).min() >= 3 * COMMON:
                 return paths
-    return paths
+        reach = np.sort(np.fmax(margin(paths[:, -1], sampler.T), -np.inf))[-_GUESSES]
+        if reach >= best:
+            nearest, best = paths, reach
+    return nearest
 
 
 def _surface(
