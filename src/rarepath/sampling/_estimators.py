@@ -20,7 +20,7 @@ from rarepath.sampling import _spelling, splitting, weights
 from rarepath.sampling._kernels import problem, runner, streams
 from rarepath.sampling._kernels.codes import CLOCK_AT, GOING, HIT, VERDICT_AT, new_table
 from rarepath.sampling._kernels.generate import Program
-from rarepath.sampling._routes import Controls, find_controls
+from rarepath.sampling._mixture import Controls, find_controls
 from rarepath.sampling._sampler import Sampler
 from rarepath.sampling._unseen import default_score, with_unseen_parts
 from rarepath.sampling.controls import noise_means, on_other_steps

@@ -1,26 +1,20 @@
-"""Find the controls that steer an SDE along the likeliest ways into an event.
+"""Find the likeliest ways into an event, and the control that steers an SDE along each.
 
 1. A pilot run with inflated noise reaches the event, and shows roughly which routes lead there.
 2. From pilot paths that differ most, shooting finds the optimal paths; each gives b = σᵀλ.
 3. A boundary that curves towards the start is nearly as easy to cross beside an optimal path. So
    paths with pinned ends are added along it, wherever no control yet leads.
-4. If the event can happen at many times, copies of each control are shifted to cover them, and a
-   second pilot decides how much each copy matters.
 
 A control is held as the θ of ``controls.py``, under the name ``means``.
 """
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 from scipy.spatial.distance import pdist, squareform
-from scipy.special import softmax
 
-from rarepath import _checks
 from rarepath._types import Array
 from rarepath.errors import ConvergenceError, SimulationError
 from rarepath.models._conditions import Comparison
@@ -41,8 +35,6 @@ _MOST_DOUBLINGS = 40  # of the pilot's noise; an action over D of 1e12 is beyond
 _GUESSES, _GUESS_POINTS = 64, 9  # pilot paths to start from, and points to keep, which smooths them
 _SHOOTING_TOLERANCE = 1e-3  # a control that is slightly off costs only a little variance
 _MOST_ROUTES = 48  # each costs a boundary-value problem
-_MOST_CONTROLS = 200  # each path's weight costs a sum for every control
-_PATHS_EACH = 20  # fewer paths than this for each control, and their variance is unknown
 _FRUITLESS = 6  # guesses in a row that find no new route end the search; on a line, two do
 # A pinned route that costs Δ more than the best is needed if its distance d from every other has
 # d² > _APART² + _FLANK·Δ. At a flat boundary d² = 2Δ, and from 4Δ the variance is infinite.
@@ -51,9 +43,6 @@ _CORNER = 0.1  # the radius to which corners are rounded, in the pilot's standar
 _RIVAL = 3.0  # a route within exp(3) of the best carries a real part of the probability
 _CONTINUUM = 20  # this many rivals on one surface are taken to be samples from a continuum
 _WIDEST_SPACING = 2.6  # between its neighbours; with more, error bars were found not to cover
-_USELESS = 0.003  # a control with this small a part of the largest share is dropped
-# The parts of T in which a route is tried too, if the event can happen at any time.
-_HORIZONS = (0.85, 0.7, 0.55, 0.4, 0.28, 0.18, 0.1, 0.05)
 
 
 class Route(NamedTuple):
@@ -88,48 +77,13 @@ def follow(
     return Route(gap, path, means, converged, pinned) if np.isfinite(means).all() else None
 
 
-class Controls(NamedTuple):
-    """Controls of shape (controls, steps, noises), and the share of paths that each deserves."""
-
-    thetas: Array
-    shares: Array
-    sparse: bool = False  # whether there are routes in between that none of them covers
-
-
-def find_controls(sampler: Sampler, event: Region, n: int) -> Controls:
-    """The controls for ``n`` paths; none if the event is not rare."""
-    routes = find_routes(sampler, event)
-    if routes is None:
-        return Controls(np.zeros(0), np.zeros(0))
-    if not routes:
-        raise ConvergenceError(
-            f"No optimal path into {event.name} was found. Check that the noise can reach it; if "
-            "it can, pass paths of your own as controls=, or use method='splitting'"
-        )
-    anytime, sparse = sampler.region is not None, too_sparse(routes)
-    if anytime:
-        routes += [
-            earlier for route in routes if not route.pinned for earlier in _earlier(sampler, route)
-        ]
-    routes = _likely(routes)
-    best = [route.means for route in routes]
-    shiftable = [route.means for route in routes if anytime or _coasts(route.path)]
-    spacing, most = SPACING, max(len(best), min(_MOST_CONTROLS, n // _PATHS_EACH))
-    _checks.memory(32 * most * best[0].size, "The controls", "Use a larger dt.")
-    while len(means := _spread(best, shiftable, spacing, most)) > most:
-        spacing *= 1.4
-    if len(means) == len(best) and all(route.converged for route in routes):
-        return Controls(np.array(means), softmax([-route.cost / 2 for route in routes]), sparse)
-    return Controls(*_pilot_shares(sampler, event, np.array(means)), sparse)
-
-
 def too_sparse(routes: list[Route]) -> bool:
     """Whether the routes are a few of a continuum, and too far apart to stand for the rest.
 
     A sphere in six dimensions is like that: every guess gives a new route, as cheap as the others.
     Paths midway between two are almost never drawn, and would have huge weights.
     """
-    least = _least_cost(routes)
+    least = least_cost(routes)
     for gap in {route.gap for route in routes}:
         rivals = [r.means.ravel() for r in routes if r.gap == gap and r.cost < least + _RIVAL]
         if len(rivals) >= _CONTINUUM:
@@ -210,13 +164,13 @@ def _is_needed(route: Route, routes: list[Route]) -> bool:
     """Whether the paths that a route stands for would be rare under the others' controls."""
     known = [other.means for other in routes]
     if not route.pinned:
-        return _is_new(route.means, known, SPACING)
-    extra = max(route.cost - _least_cost(routes), 0)
-    return extra < NEGLIGIBLE and _is_new(route.means, known, (_APART**2 + _FLANK * extra) ** 0.5)
+        return is_new(route.means, known, SPACING)
+    extra = max(route.cost - least_cost(routes), 0)
+    return extra < NEGLIGIBLE and is_new(route.means, known, (_APART**2 + _FLANK * extra) ** 0.5)
 
 
-def _least_cost(routes: list[Route]) -> float:
-    # One that has not converged may look cheap only because it falls short of the event.
+def least_cost(routes: list[Route]) -> float:
+    """The cost of the best route that has converged; another may be cheap by falling short."""
     return min((route.cost for route in routes if route.converged), default=np.inf)
 
 
@@ -271,63 +225,6 @@ def _most_different(points: Array, given: int = 1) -> Array:
     return np.array(order)
 
 
-def _earlier(sampler: Sampler, route: Route) -> Iterator[Route]:
-    """The same route over shorter horizons."""
-    for fraction in _HORIZONS:
-        if shorter := follow(sampler, route.gap, fraction * sampler.T, route.path):
-            route = shorter
-            yield route
-
-
-def _is_new(means: Array, known: list[Array], spacing: float) -> bool:
+def is_new(means: Array, known: list[Array], spacing: float) -> bool:
+    """Whether a control is more than ``spacing`` standard deviations from all those known."""
     return all(np.linalg.norm(means - other) > spacing for other in known)
-
-
-def _likely(routes: list[Route]) -> list[Route]:
-    """The distinct routes that are not negligible, cheapest first."""
-    least = _least_cost(routes)
-    kept: list[Route] = []
-    for route in sorted(routes, key=lambda route: route.cost):
-        if route.cost < least + NEGLIGIBLE and _is_new(
-            route.means, [k.means for k in kept], SPACING
-        ):
-            kept.append(route)
-    return kept
-
-
-def _coasts(path: Path) -> bool:
-    """Whether the push towards the event has died away before T, so that it could come any time."""
-    push = path.momentum @ path.momentum[-1]
-    return bool(push[-1] <= 0.5 * push.max())
-
-
-def _spread(best: list[Array], shiftable: list[Array], spacing: float, most: int) -> list[Array]:
-    """Add copies of controls, shifted in time for as long as they keep their strength."""
-    kept = list(best)
-    for means in shiftable:
-        steps, weakest = len(means), np.linalg.norm(means) - 1
-        padded = np.pad(means, [(steps, steps), (0, 0)])
-        for direction in (1, -1):
-            previous = means
-            for shift in range(0, direction * steps, direction * max(1, steps // 1000)):
-                copy = padded[steps + shift : 2 * steps + shift]
-                if np.linalg.norm(copy) < weakest or len(kept) > most:
-                    break
-                if _is_new(copy, [previous], spacing):
-                    previous = copy
-                    kept += [copy] if _is_new(copy, kept, spacing) else []
-    return kept
-
-
-def _pilot_shares(sampler: Sampler, event: Region, means: Array) -> tuple[Array, Array]:
-    """Share paths by how much of the probability each control accounts for in a trial run."""
-    shares = np.ones(len(means))
-    with contextlib.suppress(SimulationError):  # the main run will report it, if it matters
-        n = max(24 * len(means), 2000)
-        trial = replace(sampler).run_mixture(n, means, shares, ratios=True)
-        hit = trial.stopped | event.contains(trial.x[:, -1], sampler.T)
-        if hit.any() and trial.log_ratios is not None:
-            shares = softmax(trial.log_weights[hit]) @ softmax(trial.log_ratios[hit, 1:], axis=1)
-            shares = np.sqrt(shares)  # a hedge, since the trial is small
-    useful = shares > _USELESS * shares.max()
-    return means[useful], shares[useful]
