@@ -15,7 +15,7 @@ from rarepath import _checks
 from rarepath._types import Array
 from rarepath.models._symbolic import ROUNDING
 from rarepath.models.base import Model, derived, known_names
-from rarepath.models.jump import JumpProcess, free_species, lattice, population_size
+from rarepath.models.jump import JumpProcess, free_species, population_size
 
 _SAME_TOTAL = 0.01  # states typed to three digits agree on a total to within this share of it
 
@@ -45,7 +45,9 @@ class Reduction:
 
 def is_closed(model: Model) -> TypeGuard[JumpProcess]:
     """Whether the model's events conserve a total."""
-    return isinstance(model, JumpProcess) and len(lattice(model)[0]) < model.dim
+    if not isinstance(model, JumpProcess):
+        return False
+    return len(free_species(model, tuple(range(model.dim)))[0]) < model.dim
 
 
 def reduce(model: Model, x: Array, keep: Iterable[int] = ()) -> Reduction | None:

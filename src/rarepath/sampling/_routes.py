@@ -106,15 +106,12 @@ def find_routes(sampler: Sampler, event: Region) -> list[Route] | None:
         for rounding in (_CORNER, 0) if group[1:] else (0,):
             gap = _surface(sampler, group, pilot, rounding)
             guesses = _guesses(sampler, gap, pilot, times)
-            whole = guesses / (guesses.std(axis=(0, 1)) + 1e-300)
-            whole[:, -1] *= np.sqrt(_GUESS_POINTS)  # the end counts as much as the way there
-            order = _most_different(whole.reshape(len(whole), -1))
-            if _explore(sampler, gap, guesses[order], routes):
-                if any(_is_curved(sampler, test.gap) for test in group):
-                    _explore(
-                        sampler, gap, _by_their_ends(sampler, gap, guesses, routes), routes, True
-                    )
-                break
+            if not _explore(sampler, gap, _by_their_ways(guesses), routes):
+                continue
+            if any(_is_curved(sampler, test.gap) for test in group):
+                flanks = _by_their_ends(sampler, gap, guesses, routes)
+                _explore(sampler, gap, flanks, routes, pinned=True)
+            break
     return routes
 
 
@@ -127,6 +124,13 @@ def _guesses(sampler: Sampler, gap: sympy.Expr, pilot: Array, times: Array) -> A
     # Each guess is cut off where it comes closest.
     kept = np.linspace(0, ends[nearest], _GUESS_POINTS).T.round().astype(int)
     return pilot[nearest[:, None], kept]
+
+
+def _by_their_ways(guesses: Array) -> Array:
+    """The guesses, with those first that differ most from each other."""
+    scaled = guesses / (guesses.std(axis=(0, 1)) + 1e-300)
+    scaled[:, -1] *= np.sqrt(_GUESS_POINTS)  # the end counts as much as the way there
+    return guesses[_most_different(scaled.reshape(len(scaled), -1))]
 
 
 def _by_their_ends(sampler: Sampler, gap: sympy.Expr, guesses: Array, routes: list[Route]) -> Array:
