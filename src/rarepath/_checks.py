@@ -170,11 +170,11 @@ def box(value: object, variables: Sequence[str], infinite: bool = False) -> Arra
     return array
 
 
-def times(value: object, name: str = "times") -> Array:
-    """At least two times, or other numbers, in increasing order."""
+def times(value: object, name: str = "times", timed: bool = True) -> Array:
+    """At least two times in increasing order; or other numbers, if they are not ``timed``."""
     array = finite_array(name, value)
     if array.ndim != 1 or array.size < 2 or (np.diff(array) <= 0).any():
-        start = ", of which the first is the start" * (name != "edges")
+        start = ", of which the first is the start" * timed
         raise ValueError(
             f"{name} must be two or more increasing numbers{start}, such as np.linspace(0, 10, 101)"
         )

@@ -6,10 +6,11 @@ import numpy as np
 
 from rarepath import _checks
 from rarepath._types import Array, Point
-from rarepath.flow.equilibria import FixedPoint, classify, equilibria
-from rarepath.flow.falls import Flow
+from rarepath.flow.equilibria import FixedPoint, classify
+from rarepath.flow.falls import Flow, index
 from rarepath.flow.local import polish, stationary_covariance
 from rarepath.flow.symmetry import refuse_zero_modes
+from rarepath.flow.wells import survey
 from rarepath.models.base import Model
 from rarepath.models.mechanics import Mechanics
 from rarepath.models.numeric import Evaluator, drift_and_slope, has_full_rank
@@ -161,12 +162,7 @@ class Barrier:
         """Saddles that join the attractor to a far one; failing that, the nearest on the way."""
         start = self.attractor.x
         box = (start + far)[:, None] / 2 + np.outer(self.scale, [-1.5, 1.5])
-        try:
-            with _checks.holding():
-                points = equilibria(self.drift, self.slope, box, 300)
-        except ValueError:
-            return []
-        saddles = [p.x for p in points if (p.eigenvalues.real > 0).sum() == 1]
+        saddles = [p.x for p in survey(self.model, np.array([start, far]), box)[0] if index(p) == 1]
         saddles.sort(key=lambda x: np.linalg.norm((np.array([start, far]) - x), axis=1).sum())
         ours = [x for x in saddles[:8] if self._joined(start, x)]
         return [x for x in ours if self._joined(far, x)] or ours[:1]

@@ -66,12 +66,9 @@ class Escape(Estimate):
 
     def _repr_html_(self) -> str:
         heading, rows = self._table()
-        cell = (
-            '<td style="text-align: left; vertical-align: top; padding: 0.1em 1em">{}</td>'.format
-        )
-        body = "".join(
-            f"<tr>{cell(name)}{cell(html.escape(row))}</tr>" for name, row in rows.items()
-        )
+        cell = '<td style="text-align: left; vertical-align: top; padding: 0.1em 1em">'
+        lines = (f"{cell}{name}</td>{cell}{html.escape(row)}</td>" for name, row in rows.items())
+        body = "".join(f"<tr>{line}</tr>" for line in lines)
         return (
             f'<p><b>{html.escape(heading)}</b></p><table style="margin: 0.5em 0">{body}</table>'
             f"<p><b>{html.escape(self.verdict)}</b></p>"

@@ -146,12 +146,8 @@ class Terrain:
         radii = well.spread * (2 * self.model.dim) ** 0.5
         radii *= min(1, np.linalg.norm((self.middle - well.x) / radii) / 3)
         terms = zip(self.model.variables, well.x, radii, strict=True)
-        return (
-            " + ".join(
-                f"(({x} {'+-'[int(mid >= 0)]} {abs(mid):.6g})/{r:.2g})**2" for x, mid, r in terms
-            )
-            + " <= 1"
-        )
+        squares = (f"(({x} {'+-'[int(c >= 0)]} {abs(c):.6g})/{r:.2g})**2" for x, c, r in terms)
+        return " + ".join(squares) + " <= 1"
 
     def _extinctions(self) -> Iterator[str]:
         """The least sets of species, now present, that cannot come back once they are all gone."""

@@ -13,11 +13,10 @@ from rarepath import _checks
 from rarepath._types import Array
 from rarepath.flow.equilibria import FixedPoint, fixed_points
 from rarepath.flow.local import stationary_covariance
-from rarepath.models._formulas import jacobian
 from rarepath.models.base import Model
 from rarepath.models.conserved import is_closed
 from rarepath.models.jump import JumpProcess, count_rates, lattice, mean_field, without_size
-from rarepath.models.numeric import Evaluator
+from rarepath.models.numeric import Evaluator, drift_and_slope
 from rarepath.models.sde import SDE
 
 _REACHES = 2, 30, 1000  # how far the search goes beyond the states shown, in their own extent
@@ -47,8 +46,7 @@ class Linearised:
 
     def __init__(self, model: Model) -> None:
         self.model = model = without_size(model) if isinstance(model, JumpProcess) else model
-        self.flow = Evaluator(model, tuple(mean_field(model)))
-        self.slope = Evaluator(model, jacobian(mean_field(model), model.symbols))
+        self.flow, self.slope = drift_and_slope(model, mean_field(model))
 
     def noise(self, x: Array) -> Array:
         """The covariance that the noise adds in unit time."""
@@ -82,10 +80,8 @@ def survey(
     The first state fixes any conserved totals.
     """
     low, high, x0 = states.min(axis=0), states.max(axis=0), states[0]
-    width, jumps = (
-        np.where(high > low, high - low, np.abs(high) + 1),
-        isinstance(model, JumpProcess),
-    )
+    width = np.where(high > low, high - low, np.abs(high) + 1)
+    jumps = isinstance(model, JumpProcess)
     boxes = [np.c_[low - reach * width, high + reach * width] for reach in _REACHES]
     local, points, wells = Linearised(model), list[FixedPoint](), []
     search: dict = {"starts": 16 + 600 // model.dim, "x0": x0 if is_closed(model) else None}

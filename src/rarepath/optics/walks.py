@@ -113,7 +113,7 @@ class Walks(Result):
         >>> walks.density([-1, 0, 1]).density.round(1)
         array([0.5, 0.5])
         """
-        edges = _checks.times(edges, "edges")
+        edges = _checks.times(edges, "edges", timed=False)
         return weights.weighted_density(self.log_weights, self.x[:, 2], edges, self.counts)
 
 

@@ -76,8 +76,8 @@ def sample_density(
     """
     if not isinstance(model, SDE):
         raise ValueError("sample_density is for an SDE; for a JumpProcess use master_equation")
-    x0 = start(model, x0)
-    T, n, edges = _checks.positive("T", T), _checks.whole("n", n, 2), _checks.times(edges, "edges")
+    x0, T, n = start(model, x0), _checks.positive("T", T), _checks.whole("n", n, 2)
+    edges = _checks.times(edges, "edges", timed=False)
     _checks.memory(48 * n * (model.dim + 3), f"A sample of n={n:,}", "Ask for fewer paths.")
     formula = read_formula(model, quantity, "quantity")
     if not formula.has(*model.symbols):

@@ -150,9 +150,8 @@ def exit_probability(
             model, step, x0[None], measured, _error(result), rerun, "the probability", T
         )
         if anytime and step.edges and result.hits:
-            finding = (
-                edge_bias(model, step, region, x0, _on_edges(model, step, region, x0)) or finding
-            )
+            ends = _on_edges(model, step, region, x0)
+            finding = edge_bias(model, step, region, x0, ends) or finding
         result = replace(result, **step.report)
         return partial(weights.vetted, result, bound, estimator.advice, enough, trouble), finding
 

@@ -35,9 +35,7 @@ _LONGEST = 1e5  # and once they no longer do
 _HEADROOM = 1.2  # by which Λ is raised beyond need, once they have
 _CHECKS = 50  # ticks between looks at the frontier, at least
 _LEAP = 2e4  # ticks that cost as much as a leap
-_LEAP_ERROR = (
-    1e-8  # the most that a leap may add to the chances of exit and survival, in proportion
-)
+_LEAP_ERROR = 1e-8  # the most that a leap may change the chances of exit and survival, in ratio
 _AHEAD = 8.0  # how much further ln ρ should fall than it must, so that enlargements are few
 _STEP_ERROR = 1e-6  # between one step and two halves; their extrapolation is far better
 _RESOLVED = 1e-3  # that error is relative, for probabilities above this share of the scale

@@ -1,5 +1,6 @@
 """A one-variable SDE as a random walk on a grid, whose rates may change with time."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -14,6 +15,11 @@ from rarepath.models.sde import SDE
 _SAME_NODE = 1e-12  # marks that are closer than this part of the grid share a node
 _BATCH = 16_000  # coefficients that are found at once; more would not stay in the cache
 _SPELL = 256  # steps between checks for pulses, and for Ctrl-C
+_LONGEST_HOLD = 16  # steps that may share their rates, and nodes between those that are watched
+# Sharing may displace paths by this many times h²/width, which is half a cell on 1,000 points.
+# As it goes with h², extrapolation removes it together with the grid's own error.
+_HELD_ERROR = 500
+_WIDTHS = 20  # of a density in a box; a spread counts as a shift of itself over one of them
 # A missed pulse of these sizes, in widths of the grid, would change the probabilities by about 1%
 # if the density's bulk filled half of it.
 _MISSED_SHIFT, _MISSED_VARIANCE = 2e-3, 2e-4
@@ -58,7 +64,8 @@ class Walk:
         rows = max(1, _BATCH // len(self.x))
         for first in range(0, steps, _SPELL):
             middles = start + dt * (np.arange(first, min(first + _SPELL, steps)) + 0.5)
-            times, repeats = (middles[:1], len(middles)) if self.steady else (middles, 1)
+            repeats = len(middles) if self.steady else self._hold(middles, abs(dt))
+            times = middles.reshape(-1, repeats).mean(axis=1)
             for k in range(0, len(times), rows):
                 take_steps(u, *self._rates(times[k : k + rows]), abs(dt), repeats, dt > 0)
             if self._watch and self.missed_pulse is None:
@@ -71,6 +78,18 @@ class Walk:
         if isinstance(self._absorbing, MovingEdges):
             return self._absorbing.exit_rate(self.x, t, mass * up, mass * down, mass / self.volume)
         return (mass * (up * np.roll(gone, -1) + down * np.roll(gone, 1))).sum(axis=1)
+
+    @np.errstate(all="ignore")
+    def _hold(self, t: Array, dt: float) -> int:
+        """For how many of these steps one set of rates will do. Finding a set costs ten steps."""
+        if isinstance(self._absorbing, MovingEdges):
+            return 1
+        f, d = self._coefficients(self.x[~self._absorbing][::_LONGEST_HOLD], t[:, None])
+        # In r steps, changes in f and d shift and spread the paths by r² times these.
+        shift, spread = (dt * np.abs(np.diff(c, axis=0)).max(initial=0) for c in (f, d))
+        error = (shift * np.ptp(self.x) + _WIDTHS * spread) / np.median(np.diff(self.x)) ** 2
+        most = np.fmax(np.minimum(np.sqrt(_HELD_ERROR / error), _LONGEST_HOLD), 1)
+        return math.gcd(len(t), 2 ** int(np.log2(most)))
 
     def _cells(self, t: Array) -> tuple[Array, Array]:
         """The absorbing nodes and the cells' lengths, with a row for each time or one for all."""

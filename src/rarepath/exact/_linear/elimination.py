@@ -111,11 +111,12 @@ class Elimination:
 
     def _rates(self, work: float, size: float) -> tuple[Array, ...]:
         """The chain in the form of its factors, if there is time for them and room at this size."""
-        leaving, arriving, exits = self._chain
+        (leaving, arriving, exits), joined = self._chain, self._joined
         what = f"Solving for {len(exits):,} states"
         _checks.work(work, self._budget, what, "multiplications", self._remedy)
-        _checks.memory(size * len(self._joined[1]), what, self._remedy)
-        return placed(arriving, self._joined), placed(leaving, self._joined), exits.copy()
+        _checks.memory(size * len(joined[1]), what, self._remedy)
+        lower, upper = np.zeros((2, len(joined[1])))  # NumPy gets memory faster than Numba
+        return placed(arriving, joined, lower), placed(leaving, joined, upper), exits.copy()
 
     def _factorise(self) -> None:
         """Eliminate the states one by one, in numbers that cannot underflow."""

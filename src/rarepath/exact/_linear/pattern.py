@@ -70,10 +70,9 @@ def _fill(links: Rows, place: Array, later: Array) -> None:
 
 
 @jit
-def placed(rates: Rows, joined: Pattern) -> Array:
-    """The rates from each state to later ones, in their places in the pattern."""
+def placed(rates: Rows, joined: Pattern, into: Array) -> Array:
+    """Add the rates from each state to later ones ``into`` their places in the pattern."""
     (first, states, values), (start, later) = rates, joined
-    into = np.zeros(len(later))
     for k in range(len(start) - 1):
         for p in range(first[k], first[k + 1]):
             if states[p] > k:

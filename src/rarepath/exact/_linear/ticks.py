@@ -10,9 +10,7 @@ from rarepath._jit import jit
 from rarepath._types import Array
 
 FLUSH = 1e-300  # smaller numbers are set to zero, since subnormal arithmetic is slow
-_BETWEEN_PAUSES = (
-    3 * 10**7
-)  # states that are ticked between returns to Python, where Ctrl-C is heard
+_BETWEEN_PAUSES = 3 * 10**7  # states ticked between returns to Python, where Ctrl-C is heard
 
 
 class Jumps:

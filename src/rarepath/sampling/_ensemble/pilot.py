@@ -150,7 +150,8 @@ class Pilot:
                 seen.append(np.c_[ensemble.x[some], ensemble.weights[some]])
 
         later = min((begun + ensemble.t) / 2, ensemble.t - self.period)
-        self.plan = replace(self.plan, frame=Frame.of(np.concatenate(seen[len(seen) // 2 :])))
+        frame = Frame.of(self.model, np.concatenate(seen[len(seen) // 2 :]))
+        self.plan = replace(self.plan, frame=frame)
         self.states = ensemble.rng.choice(np.concatenate(seen), _RELEASED)[:, :-1]
         self.exits = np.concatenate(exits)
         left, lived, ends = np.array([lag for lag in lags if lag[2] > later]).T

@@ -14,6 +14,7 @@ import sympy
 from rarepath._types import Array
 from rarepath.models._formulas import absolute
 from rarepath.models.base import Model
+from rarepath.models.jump import JumpProcess, lattice
 from rarepath.models.numeric import Evaluator
 from rarepath.models.regions import Region
 
@@ -49,24 +50,35 @@ class Frame:
     centre: Array
     axes: Array
     rank: int  # the number of directions in which the states vary
+    species: list[int]  # of a jump process, those that fix the others
 
     @classmethod
-    def of(cls, rows: Array) -> Self:
+    def of(cls, model: Model, rows: Array) -> Self:
         """The frame of states, each followed by its weight.
 
         A variable that moves only with a tiny chance has a tiny spread. So the copies in which it
         has moved are very distant, and are not merged away.
         """
-        x, weights = rows[:, :-1], rows[:, -1] / rows[:, -1].sum() + 1e-12 / len(rows)
+        species = lattice(model)[0] if isinstance(model, JumpProcess) else []
+        x = _unskewed(rows[:, :-1], species)
+        weights = rows[:, -1] / rows[:, -1].sum() + 1e-12 / len(rows)
         centre = weights @ x / weights.sum()
         covariance = (weights * (x - centre).T) @ (x - centre)
         unit = np.where(np.ptp(x, axis=0) > 0, np.sqrt(covariance.diagonal()), np.inf)
         variances, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
         # A conserved total has no variance, and gets no coordinate.
         scale = np.where(variances > 1e-10, variances, np.inf) ** -0.5
-        return cls(centre, axes * scale @ axes.T / unit[:, None], int((scale > 0).sum()))
+        return cls(centre, axes * scale @ axes.T / unit[:, None], int((scale > 0).sum()), species)
 
     def distance(self, x: Array) -> Array:
         """Its square, rounded so that equal counts tie whatever the order of the sums."""
-        z = (x - self.centre) @ self.axes
+        z = (_unskewed(x, self.species) - self.centre) @ self.axes
         return np.round(np.einsum("ij,ij->i", z, z), 6)
+
+
+def _unskewed(x: Array, species: list[int]) -> Array:
+    """A count falls less easily than it rises, but its cube root is nearly Gaussian.
+
+    An epidemic's laps are then nearly circles, which halves the cost of finding its end.
+    """
+    return np.cbrt(x[:, species]) if species else x

@@ -60,11 +60,8 @@ class Sampler:
 
         def finished() -> dict[str, Array]:
             x, _, stopped, ratios = (part[runs.latest.finished] for part in runs.latest)
-            return {
-                "x": x[:, -1],
-                "stopped": stopped,
-                "log_weights": mixture_weights(ratios, counts),
-            }
+            log_weights = mixture_weights(ratios, counts)
+            return {"x": x[:, -1], "stopped": stopped, "log_weights": log_weights}
 
         with keeping(finished):
             return runs.to_times(x0, times, self.dt, stream_key(self.rng), means, counts)
@@ -76,7 +73,6 @@ class Sampler:
         shares = np.append(UNBIASED, (1 - UNBIASED) * shares / shares.sum())
         spare = np.round(np.cumsum(shares) / shares.sum() * (n - 2 * len(shares))).astype(int)
         counts = 2 + np.diff(spare, prepend=0)
-        x, _, stopped, ratios = self.run(
-            counts, np.insert(means, 0, 0, axis=0) if len(means) else None
-        )
+        controls = np.insert(means, 0, 0, axis=0) if len(means) else None
+        x, _, stopped, ratios = self.run(counts, controls)
         return Samples(x[:, -1], stopped, mixture_weights(ratios, counts), counts, ratios)
