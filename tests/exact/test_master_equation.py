@@ -246,6 +246,16 @@ def test_a_large_chain_leaps_to_times_near_its_mean_exit_time():
     assert result.survival[1:] == pytest.approx(tau / settled * np.exp(-t), rel=1e-6)
 
 
+@pytest.mark.slow
+def test_leaps_go_on_until_nothing_survives():
+    model, start = epidemic(120)
+    tau = rp.mean_exit_time(model, start, "I == 0").value
+    settled = rp.quasi_stationary(model, start, "I == 0").value
+    result = rp.master_equation(model, start, [0, 40 * settled, 1e9 * settled], until="I == 0")
+    assert result.survival[1:] == pytest.approx([tau / settled * np.exp(-40), 0], rel=1e-5, abs=0)
+    assert result.exited[1:] == pytest.approx(1)
+
+
 def test_a_leap_follows_a_slow_exchange_between_wells(monkeypatch):
     monkeypatch.setattr(evolution, "_WORTH_DIGITS", 0)
     events = [("-> n", "100 + 900*g"), ("n ->", "n"), ("-> g", "3e-9*(1 - g)"), ("g ->", "1e-9*g")]

@@ -164,11 +164,12 @@ def time_in_states(
 
 def _find_exit(space: StateSpace) -> None:
     """Keep more states until one of them leads into the region."""
-    message = f"{space.regions[0].name} cannot be reached from {space.describe(space.x0)}"
+    name, start = space.regions[0].name, space.describe(space.x0)
     while not (space.kind >= 0).any():
         if not len(frontier := space.frontier) or _has_no_counts(space.regions[0]):
             raise Unreachable(
-                f"{message}, so the mean time is infinite. Note that regions are in counts"
+                f"{name} cannot be reached from {start}, so the mean time is infinite. Note that "
+                "regions are in counts"
                 + ("" if len(frontier) else f", and that the process stays within {space.extent}")
             )
         try:
@@ -177,8 +178,9 @@ def _find_exit(space: StateSpace) -> None:
         except TooLarge as refusal:
             limit = str(refusal).removesuffix(space.remedy)
             raise TooLarge(
-                f"{message} by way of {space.extent}. Check the steps' signs and parity; if the "
-                f"way is longer, pass a larger box. {limit}{space.remedy}"
+                f"No way to {name} was found among {space.extent}. Either it is too far to list "
+                "the states on the way, or it cannot be reached: check the steps' signs and "
+                f"parity. {limit}{space.remedy}"
             ) from None
 
 

@@ -143,7 +143,9 @@ class Evolution:
         if not (error @ parts <= _LEAP_ERROR * np.abs(rows @ parts) + self._least()).all():
             return False
         self._step_errors += error.sum()
-        self._take(t, np.where(rows > np.maximum(error, self._least()), rows, 0))
+        # The survivors are dropped all together. To cut off their tails would unsettle their shape.
+        floor = self._least() * (rows @ parts[:, :1] < self._least())
+        self._take(t, np.where(rows > np.maximum(error, floor), rows, 0))
         return True
 
     def _take(self, times: Array | list[float], rows: Array | list[Array]) -> bool:

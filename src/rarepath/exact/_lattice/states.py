@@ -252,10 +252,11 @@ class StateSpace:
         depth = int(np.clip(self.size / edge / 3, 2, _INWARDS))
         here, heights = frontier, []
         for _ in range(2 * depth):
+            here, whose = np.unique(here, return_inverse=True)  # the climbs soon merge
             around = (self.x[here][:, None] + moves).reshape(-1, self.model.dim)
             found = _look_up(around, self._room[0], -1, self._table)[0]
             found = np.column_stack([here, found.reshape(len(here), -1)])
-            here = found[np.arange(len(here)), log_rho[found].argmax(axis=1)]
+            here = found[np.arange(len(here)), log_rho[found].argmax(axis=1)][whose]
             heights.append(log_rho[here])
         slope = np.fmin((heights[-1] - heights[depth - 1]) / depth, 10)
         return _CAUTION * np.fmax(slope, np.median(slope[behind <= _LEADING]) / 2)
