@@ -10,6 +10,8 @@ SYSTEM_PYTHON ?= $(shell for p in python3.11 python3.12 python3.13; do \
 PYTHON := .venv/bin/python
 endif
 READY := .venv/installed
+# With no index to turn to, pip fails if the package asks for other versions than those installed.
+ADD_THE_PACKAGE := -m pip install --quiet --no-index --no-build-isolation --editable .
 PACKAGE_TESTS := -m pytest -n logical -q --ignore tests/book --ignore tests/notebooks --ignore tests/solutions
 
 .PHONY: book test test-slow test-colab test-oldest lab lint preview snapshots bench clean
@@ -20,16 +22,16 @@ book: $(READY)  ## Run every chapter and build the HTML into _build/html
 test: $(READY)  ## Run the package's tests, the docstrings' examples and nbval
 	$(PYTHON) -m pytest -n logical -m "not slow" $(ARGS)
 
-test-slow: $(READY)  ## Run the rest: in a browser, of installing, and of hard questions
+test-slow: $(READY)  ## Run the rest: of the built pages, of installing, and of hard questions
 	$(PYTHON) -m pytest -n logical -m slow $(ARGS)
 
-test-colab: $(READY)  ## Run the package's tests and every chapter on Colab's versions
-	$(PYTHON) .ci/environment.py colab
+test-colab: $(READY) .venv-colab/installed  ## Run the package's tests and every chapter on Colab's versions
+	.venv-colab/bin/python $(ADD_THE_PACKAGE)
 	.venv-colab/bin/python $(PACKAGE_TESTS) -m "not slow"
 	$(PYTHON) book/_ext/elsewhere.py .venv-colab/bin/python
 
-test-oldest: $(READY)  ## Run the package's tests on the lowest versions that it allows
-	$(PYTHON) .ci/environment.py oldest
+test-oldest: .venv-oldest/installed  ## Run the package's tests on the lowest versions that it allows
+	.venv-oldest/bin/python $(ADD_THE_PACKAGE)
 	.venv-oldest/bin/python $(PACKAGE_TESTS) -m "not slow"
 
 lab: $(READY)  ## Write the readers' notebooks into notebooks/, and open them
@@ -57,6 +59,9 @@ clean:  ## Remove everything built, but keep the environment and the notebooks
 $(READY): requirements.txt pyproject.toml | $(PYTHON)
 	$(PYTHON) -m pip install --quiet --requirement requirements.txt
 	$(PYTHON) -c "import pathlib; pathlib.Path('$@').touch()"
+
+.venv-%/installed: requirements.txt pyproject.toml .ci/colab.txt .ci/environment.py | $(PYTHON)
+	$(PYTHON) .ci/environment.py $*
 
 $(PYTHON):
 	@$(SYSTEM_PYTHON) .ci/environment.py

@@ -67,7 +67,8 @@ def create(kind):
     subprocess.check_call([interpreter(version), "-m", "venv", "--clear", folder])
     pins = [pin for pin in read("requirements.txt").split() if pin.split("==")[0] in TEST_TOOLS]
     pip = [os.path.join(folder, "bin", "python"), "-m", "pip", "install", "--quiet", "--no-compile"]
-    subprocess.check_call([*pip, *libraries, *pins, "pandas", "--editable", ROOT])
+    subprocess.check_call([*pip, *libraries, *pins, "pandas", "setuptools>=77"])
+    open(os.path.join(folder, "installed"), "w").close()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Settings for every test. The kernels that nbval starts inherit the environment set here."""
 
 import functools
+import gc
 import os
 import signal
 import subprocess
@@ -12,6 +13,8 @@ import pytest
 os.environ["RAREPATH_PROGRESS"] = "0"
 os.environ["RAREPATH_SLIDERS"] = "text"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As when the snapshots were written.
+
+gc.set_threshold(200_000)  # Looking for garbage among SymPy's many lasting objects is slow.
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -30,13 +33,15 @@ def site():
 
 
 def pytest_itemcollected(item):
-    if "chromium" in getattr(item, "fixturenames", ()):
+    """Whatever needs a browser or the built pages is slow, and so are the problem sets' kernels."""
+    needs = getattr(item, "fixturenames", ())
+    if "chromium" in needs or "site" in needs or item.path.parent.name == "solutions":
         item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Start the build first, and leave till last the other files that would wait for it."""
+    """Start the build first, and then the other files that would wait for it or are long."""
     needing = {item.path for item in items if "site" in getattr(item, "fixturenames", ())}
     snapshots = {item.parent for item in items if item.path.suffix == ".ipynb"}
     for snapshot in snapshots:

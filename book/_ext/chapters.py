@@ -1,6 +1,9 @@
 """The chapters as notebooks: finding them, running them and caching what they print and draw."""
 
 import asyncio
+import copy
+import functools
+import gc
 import hashlib
 import os
 import sys
@@ -11,6 +14,8 @@ from pathlib import Path
 
 # jsonschema would spend over two seconds importing this optional checker, which nothing here uses.
 sys.modules.setdefault("rfc3987_syntax", None)
+# Sphinx and SymPy make millions of lasting objects, and looking among them for garbage is slow.
+gc.set_threshold(GARBAGE := 200_000)
 
 import nbformat
 import yaml
@@ -62,7 +67,20 @@ def find(name: str) -> Path:
 
 def read(page: Path) -> nbformat.NotebookNode:
     """Read a page as a notebook, just as the build does."""
-    return read_myst_markdown_notebook(page.read_text("utf8"), path=page)
+    return copy.deepcopy(_parsed(page, page.read_text("utf8")))
+
+
+@functools.cache
+def _parsed(page: Path, text: str) -> nbformat.NotebookNode:
+    return read_myst_markdown_notebook(text, path=page)
+
+
+def client_for(notebook: nbformat.NotebookNode) -> NotebookClient:
+    """Make what runs a notebook, in a quiet kernel that is given no time to tidy up afterwards."""
+    options = ["--log-level=ERROR", "--InteractiveShell.colors=nocolor"]
+    options.append(f"--IPKernelApp.exec_lines=__import__('gc').set_threshold({GARBAGE})")
+    settings = {"timeout": 600, "record_timing": False, "shutdown_kernel": "immediate"}
+    return NotebookClient(notebook, extra_arguments=options, **settings)
 
 
 def execute(page: Path, python: str = "") -> tuple[nbformat.NotebookNode, float]:
@@ -74,8 +92,7 @@ def execute(page: Path, python: str = "") -> tuple[nbformat.NotebookNode, float]
     # Idle BLAS threads spin, and would take the core from the chapter that runs alongside.
     variables = {"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ) | UNATTENDED
     variables.pop("MPLBACKEND", None)
-    options = ["--log-level=ERROR", "--InteractiveShell.colors=nocolor"]
-    client = NotebookClient(notebook, timeout=600, record_timing=False, extra_arguments=options)
+    client = client_for(notebook)
     if python:
         variables["RAREPATH_SLIDERS"] = "live"
         client.km = client.create_kernel_manager()

@@ -17,7 +17,6 @@ from pathlib import Path
 import chapters
 import digests
 import nbformat
-from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
 FOLDER = chapters.ROOT / "tests" / "book" / "edits"
@@ -68,9 +67,7 @@ def execute(page: Path, cells: list[nbformat.NotebookNode]) -> None:
     variables = {"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ) | chapters.UNATTENDED
     variables["RAREPATH_SLIDERS"] = "text"
     variables.pop("MPLBACKEND", None)
-    quiet = ["--log-level=ERROR", "--InteractiveShell.colors=nocolor"]
-    client = NotebookClient(notebook, timeout=600, record_timing=False, extra_arguments=quiet)
-    asyncio.run(client.async_execute(cwd=page.parent, env=variables))
+    asyncio.run(chapters.client_for(notebook).async_execute(cwd=page.parent, env=variables))
 
 
 def stream(cell: nbformat.NotebookNode, name: str) -> str:

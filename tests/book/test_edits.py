@@ -4,6 +4,8 @@ import chapters
 import edits
 import pytest
 
+pytestmark = pytest.mark.slow
+
 EDITED = [page for page in chapters.notebooks() if (edits.FOLDER / f"{page.stem}.toml").exists()]
 HEAD = """---
 jupytext: {text_representation: {extension: .md, format_name: myst}}
@@ -14,7 +16,6 @@ PARAMETERS = ":tags: [parameters]\n# Parameters\nD = 1"
 CHECKS = ":tags: [remove-cell]\n# Checks\nassert D == 1"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("page", EDITED, ids=lambda page: page.stem)
 def test_a_chapter_follows_its_parameters(page):
     chapters.run([page])

@@ -21,6 +21,7 @@ def test_the_readmes_example_prints_what_the_readme_says(tmp_path):
     assert output_of(block("README.md", "python"), tmp_path) == block("README.md", "text")
 
 
+@pytest.mark.slow
 def test_the_cluster_example_agrees_with_a_local_run(tmp_path):
     pytest.importorskip("distributed")
     assert output_of(block("book/reference/performance.md", "python"), tmp_path) == "True\n"

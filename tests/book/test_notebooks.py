@@ -160,7 +160,8 @@ def test_a_readers_edits_are_kept_and_an_unedited_notebook_is_renewed(
 @each_chapter
 def test_a_download_has_the_pages_numbers_and_figures(site, page):
     html = site / page.relative_to(chapters.ROOT).with_suffix(".html")
-    article = BeautifulSoup(html.read_text("utf8"), "html.parser").article
+    text = html.read_text("utf8").partition("<article")[2].partition("</article>")[0]
+    article = BeautifulSoup(f"<article{text}</article>", "html.parser").article
     nbformat.validate(notebook := download(site, page))
     on_page = {tag.text.strip("() #\n") for tag in article.select(".eqno, .caption-number")}
     pattern = r"\\tag\{(.*?)\}|^\*\*((?:Fig\.|Exercise) \w+(?:\.\d+)?)"
@@ -208,6 +209,7 @@ def clone(tmp_path_factory):
     return clone
 
 
+@pytest.mark.slow
 def test_a_download_installs_the_package_and_runs_away_from_the_book(clone, tmp_path, monkeypatch):
     """With RAREPATH_TEST_ONLINE set, the environment holds only Jupyter, and pip fetches the rest.
 

@@ -292,7 +292,12 @@ def test_nor_is_a_smooth_one():
 
 
 @pytest.mark.parametrize(
-    "phase", ["x*(x - atan2(x + 0.3, 2))/2", "sqrt(1 + ((x + 0.3)*exp(-x))**2)", "x**4"]
+    "phase",
+    [
+        "x*(x - atan2(x + 0.3, 2))/2",
+        pytest.param("sqrt(1 + ((x + 0.3)*exp(-x))**2)", marks=pytest.mark.slow),
+        "x**4",
+    ],
 )
 def test_a_wild_tail_that_holds_no_mass(phase):
     model = rp.SDE({"x": f"-x*(2 + sin({phase}))"}, D=0.5)

@@ -91,6 +91,7 @@ def test_committor_below_underflow():
     assert_close(rp.committor(model, [0.5, 0], "x >= 1", "x <= 0", box=SQUARE), -1000)
 
 
+@pytest.mark.slow
 def test_region_thinner_than_the_grid():
     result = rp.mean_exit_time(TRANSVERSE, [-1, 0], "abs(x - 1) < 1e-6", box=[(-2, 2), (-2, 2)])
     assert_close(result, across(0.1))

@@ -92,6 +92,7 @@ def test_the_action_offered_for_endless_ringing_is_the_limit_of_the_paths(varian
     assert 1000 * offered == pytest.approx(slip_paths(model, tol=1e-3)[0].action, rel=0.03)
 
 
+@pytest.mark.slow
 def test_in_a_deep_trap_the_pulse_shrinks_to_slip():
     (path,) = slip_paths(laser(c0=1), tol=1e-3)
     direct = rp.gmam(laser(c0=1), [2, 0, 0], [2, 0, np.pi], tol=1e-3)

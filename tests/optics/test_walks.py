@@ -18,11 +18,13 @@ def walks():
     return sample_walks(FIBRE, [1, 0, 0], 10, n=50_000, dt=0.1, targets=targets, seed=1)
 
 
+@pytest.mark.slow
 def test_variance(walks):
     variance = np.mean(np.exp(walks.log_weights) * walks.x[:, 2] ** 2)
     assert variance / FIBRE.D == pytest.approx(37.6, rel=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("Xi", "tail", "tolerance"), [(0.5, 0.0686, 0.05), (1, 3.35e-4, 0.12), (1.5, 1.69e-7, 0.35)]
 )
@@ -30,6 +32,7 @@ def test_near_tails(walks, Xi, tail, tolerance):
     assert walks.probability(f"abs(Xi) > {Xi}").value / tail == pytest.approx(1, abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("Xi", "tail", "factor"), [(2, 2.44e-11, 2.5), (2.2, 9.98e-13, 5), (2.4, 1.18e-14, 4)]
 )
@@ -39,6 +42,7 @@ def test_far_tails(walks, Xi, tail, factor):
         assert 1 / factor < walks.probability(f"abs(Xi) > {Xi}").value / tail < factor
 
 
+@pytest.mark.slow
 def test_the_density_has_unit_mass_and_is_even(walks):
     histogram = walks.density(np.linspace(-1.5, 1.5, 16))
     assert 0.2 * histogram.density.sum() == pytest.approx(1, abs=0.03)
@@ -60,6 +64,7 @@ def test_bias_changes_no_answer_for_a_moving_pulse_in_a_trap():
     assert second.stderr < first.stderr
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_result():
     def run(executor):
         options = {"n": 700, "dt": 0.1, "targets": [0, 0.3, -0.3], "seed": 5}

@@ -210,6 +210,7 @@ def test_intervals_cover_when_the_score_sees_an_arc_of_a_ring():
     assert sum(abs(run.value - exact) > 2.04 * run.stderr for run in trusted) <= 3
 
 
+@pytest.mark.slow
 @about_the_chain
 def test_intervals_cover_or_there_is_a_warning_for_a_flattened_sphere():
     names = [f"x{i}" for i in range(6)]
@@ -268,6 +269,7 @@ def test_a_continuum_of_routes_is_covered_or_noticed():
         assert run.upper_bound or abs(run.value - stats.chi2.sf(81, 6)) < 3 * run.stderr
 
 
+@pytest.mark.slow
 @about_the_chain
 def test_intervals_cover_when_the_boundary_is_flat_and_the_drift_is_curved():
     # In Euler's chain x is a normal variate plus a sum of squares of others, whose tail follows

@@ -116,9 +116,8 @@ def test_a_row_of_wells_that_do_not_matter_brings_no_warning(drift, D, x0, until
     assert_agrees(time, exact.value)
 
 
-@pytest.mark.parametrize(
-    "rate", [1e-9, *(pytest.param(rate, marks=pytest.mark.slow) for rate in (1e-30, 1e-4))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [1e-30, 1e-9, 1e-4])
 def test_a_slow_event_counts_for_what_it_is_worth(rate):
     events = [
         ("0 -> n", "1"),
