@@ -15,6 +15,8 @@ import rarepath as rp
 from rarepath import SDE, JumpProcess
 from rarepath.paths._orbit import Stop
 from rarepath.paths._route import Sketch
+from rarepath.sampling._ensemble.ensemble import FAR_SIDE
+from rarepath.sampling.weighted_ensemble import demand
 
 MECHANISMS = []
 
@@ -107,6 +109,17 @@ def spiral_guess():  # the quasi-potential
 @needs("paths._route.extinction.faces", lambda *_: [], 6.646e-6)
 def faces():  # shooting along the unstable manifold of the endemic state
     return rp.gmam(*epidemic(17, 1 / 70, 365 / 13), tol=1e-4, callback=within(400)).action
+
+
+def straight_on(route):
+    return route._round_hilltops(route._x)
+
+
+@needs("paths._route.route.Route._guessed_extinction", straight_on, 1, rel=3e-4)
+def guessed_extinction():  # beside the path that is found with no guess
+    guess, ends = rp.gmam(*epidemic(3, 0.02, 1), tol=1e-4), epidemic(3.15, 0.02, 1)
+    path = rp.gmam(*ends, guess=guess, tol=1e-4, callback=within(100))
+    return path.action / rp.gmam(*ends, tol=1e-4).action
 
 
 # Relaxation.
@@ -214,6 +227,34 @@ def slow_event():  # sparse LU
 def second_well():  # the birth-death sum
     events = [("n -> 2 n", "2.6*n*(n - 1)/60"), ("n -> 0", "n + n*(n - 1)*(n - 2)/3600")]
     return rp.splitting_exit_time(JumpProcess(["n"], events), 8, "n == 0", seed=1).value
+
+
+def near_side_only(score, weights, floor):
+    return demand(score, weights, floor) * (floor != FAR_SIDE)
+
+
+@needs("sampling._ensemble.ensemble.demand", near_side_only, 249_203, rel=0.35, slow=True)
+def far_side():  # quadrature, without the faint forcing, which keeps wells from being sought
+    well = SDE({"x": "x - x**3 + 1e-6*sin(t)"}, D=0.03)
+    return rp.splitting_exit_time(well, 0.35, "x >= 1", seed=1, max_steps=1e9).value
+
+
+@needs("sampling._importance.spelling.evenly_scaled", lambda region, *_: region, 3.81e-6, rel=0.25)
+def gaps_in_other_units():  # the square of a Gaussian tail
+    model, corner = SDE({"x": "-x", "y": "-y"}, D=0.1), "x > 0.6 and 1e4*y > 6e3"
+    return rp.exit_probability(model, [0, 0], corner, 1, method="splitting", seed=1).value
+
+
+@needs("sampling._importance.mixture._spread", lambda best, *_: best, 1.552e-4, rel=0.15, slow=True)
+def shifted_controls():  # the Fokker-Planck equation
+    well, options = rp.systems.double_well(0.05), {"n": 4000, "dt": 0.01, "seed": 1}
+    return rp.exit_probability(well, -1, "x >= 0.5", 20, when="anytime", **options).value
+
+
+@needs("sampling._importance.mixture._HORIZONS", (), 2.908e-16, rel=0.15)
+def shorter_horizons():  # the Fokker-Planck equation; the likeliest exit is early
+    model = rp.systems.ornstein_uhlenbeck(D=0.01)
+    return rp.exit_probability(model, 0.8, "x >= 1", 2, when="anytime", dt=0.002, seed=1).value
 
 
 @pytest.mark.parametrize(("question", "name", "instead", "right"), MECHANISMS)

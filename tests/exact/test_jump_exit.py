@@ -261,13 +261,13 @@ def test_a_well_that_exists_only_while_a_slow_switch_is_on():
 
 
 def test_the_survivors_in_a_distant_well_keep_their_digits():
-    events = [("-> n", "1 + 90*n**4/(40**4 + n**4)"), ("n ->", "n")]
+    events = [("-> n", "1 + 200*n**4/(90**4 + n**4)"), ("n ->", "n")]
     both = rp.JumpProcess(["n", "a"], [*events, ("-> a", "1 - a"), ("a ->", "a")])
     alone = rp.master_equation(
-        rp.JumpProcess(["n"], events), 1, [0, 150], until="n == 0", box=(0, 250)
+        rp.JumpProcess(["n"], events), 1, [0, 400], until="n == 0", box=(0, 400)
     )
-    assert 0 < alone.survival[-1] < 1e-15
-    survival = rp.master_equation(both, [1, 0], [0, 150], until="n == 0").survival[-1]
+    assert 0 < alone.survival[-1] < 1e-35
+    survival = rp.master_equation(both, [1, 0], [0, 400], until="n == 0").survival[-1]
     assert survival == pytest.approx(alone.survival[-1], rel=1e-7, abs=0)
 
 

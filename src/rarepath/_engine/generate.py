@@ -211,7 +211,8 @@ def _guides(gap: sympy.Expr, moving: Sequence[sympy.Symbol]) -> list[tuple[sympy
 
     The first is the gap without the flat functions round it: x + y for heaviside(x + y) − ½. The
     others lead to the steps that are left, as in a sum of two heavisides, and to the edges of the
-    gap's domain, from beyond which it shows no way itself.
+    gap's domain, from beyond which it shows no way itself. Without those, the test of spellings in
+    tests/sampling/test_exit_times.py fails.
     """
     sign, real = sympy.S.One, {symbol: sympy.Dummy(real=True) for symbol in gap.free_symbols}
     while True:

@@ -1,4 +1,7 @@
-"""A free cluster of atoms: a continuous symmetry, which leaves no fixed point isolated."""
+"""A free cluster of atoms: a continuous symmetry, which leaves no fixed point isolated.
+
+Test: test_a_free_molecule_is_told_how_to_be_pinned, in tests/paths/test_structure.py.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -13,6 +13,8 @@ The watch for pulses           test_a_pulse_that_falls_between_the_steps_warns
 Steps for each radian          test_the_steps_resolve_many_periods_of_forcing
 The run with the walls out     test_walls_that_affect_the_answer_are_warned_of
 =============================  ====================================================================
+
+Holding the rates of a slow forcing only saves time: a factor of four in benchmarks/forcing.py.
 """
 
 from rarepath.exact._line.grid import Walk

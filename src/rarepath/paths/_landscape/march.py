@@ -114,6 +114,8 @@ def bending(table: Array, width: int, x: float, y: float, dx: float, dy: float) 
     Needed round a weakly damped focus. A path there climbs at a tiny angle to the flow, so a small
     error in that angle, from the flow's curvature, is a large error in the cost. The segment is
     split in two at the cheapest point, which leaves a quarter of the error, and so reveals it.
+
+    Without it, test_long_segments_do_not_cheat_in_a_stiff_flow fails.
     """
     u, v = lookup(table, width, x, y), lookup(table, width, x + dx, y + dy)
     middle = lookup(table, width, x + dx / 2, y + dy / 2)

@@ -3,7 +3,7 @@
 It is handed the climb, and knows no method. It returns the cheapest route that it found.
 
 Tests: tests/paths/test_structure.py; and ``route``, ``round_a_hilltop``, ``off_a_cycle``,
-``short_cut``, ``spiral_guess`` and ``faces`` in tests/test_mechanisms.py.
+``short_cut``, ``spiral_guess``, ``faces`` and ``guessed_extinction`` in tests/test_mechanisms.py.
 """
 
 from rarepath.paths._route.route import Sketch, cheapest, with_points

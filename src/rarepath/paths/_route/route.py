@@ -78,7 +78,6 @@ class Route:
         self._flow = Flow(mechanics, task.x, task.tol)
         self._climb, self._elsewhere = climb, elsewhere
         self._start, self._end = task.x[0], task.x[-1]
-        self._valley: Array | None = None  # the first curve that the flow has carried to a saddle
         self._errors: list[Exception] = []
 
     def least(self, guessed: bool) -> Path:
@@ -94,8 +93,6 @@ class Route:
             legs = self._attempt(first) or self._attempt(self._from_the_start)
         else:
             legs = self._attempt(self._from_the_start)
-            if legs is None and self._valley is not None and home is not None:
-                legs = self._attempt(partial(self._round_hilltops, self._valley))
             # If an end is no fixed point, a direct way may be cheaper.
             loose = None in (home, self._flow.at(self._end)) and not self._flow.cycles
             if legs is None or (loose and len(legs) > 1 and cost(legs)):
@@ -282,7 +279,6 @@ class Route:
             for point in (point for point in points if point not in seen):
                 seen.append(point)
                 if index(point) == 1:
-                    self._valley = x if self._valley is None else self._valley
                     if all(flow.distance(point.x, other.x) > _FLAT for other in saddles):
                         saddles.append(point)
                 else:  # The ways round a second hilltop are tried only if nothing else is found.

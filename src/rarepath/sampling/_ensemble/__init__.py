@@ -3,7 +3,8 @@
 Nothing that the pilot measures enters the estimate.
 
 Tests: tests/sampling/test_splitting_time.py. In tests/test_mechanisms.py, ``slow_event`` fails
-without the forcing of slow events, and ``second_well`` without ``network.py``.
+without the forcing of slow events, ``second_well`` without ``network.py``, and ``far_side`` without
+the copies that are kept away from the region.
 """
 
 from rarepath.sampling._ensemble.ensemble import Plan, Question

@@ -2,7 +2,9 @@
 
 A control or a score changes the variance, and never the mean.
 
-Tests: tests/sampling/test_probability.py.
+Tests: tests/sampling/test_probability.py, where test_the_spelling_of_a_half_line_does_not_matter
+fails without ``plain`` or ``unseen.py``; and ``gaps_in_other_units``, ``shifted_controls`` and
+``shorter_horizons`` in tests/test_mechanisms.py.
 """
 
 from rarepath.sampling._importance.estimators import (
