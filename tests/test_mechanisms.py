@@ -130,6 +130,11 @@ def idle_laps():  # a childhood disease; by shooting, as above
     return rp.gmam(*epidemic(1500 / 100.02, 0.02, 100), callback=within(2e6, len)).action
 
 
+@needs("paths._relax.curve.Curve.cut_short", lambda curve: curve, 8.5624e-4)
+def rebound():  # from a guess with no laps; with a last flare-up the action is 1% more
+    return rp.gmam(*epidemic(3, 0.02, 1), tol=1e-4, callback=within(1e5, len)).action
+
+
 @needs("paths._relax.minimise._escape", nothing, 0.3400414)
 def line_of_symmetry():  # as in tests/paths/test_all_times.py; the straight path costs 0.5
     return rp.gmam(rp.systems.maier_stein(10), [-1, 0], [0, 0]).action

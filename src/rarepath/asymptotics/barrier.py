@@ -9,7 +9,7 @@ from rarepath._types import Array, Point
 from rarepath.flow.equilibria import FixedPoint, classify
 from rarepath.flow.falls import Flow, index
 from rarepath.flow.local import polish, stationary_covariance
-from rarepath.flow.symmetry import refuse_zero_modes
+from rarepath.flow.symmetry import zero_modes
 from rarepath.flow.wells import survey
 from rarepath.models.base import Model
 from rarepath.models.mechanics import Mechanics
@@ -81,7 +81,8 @@ class Barrier:
         self._flow = Flow(Mechanics(model), np.linspace(start, end, 3), 1e-6)
         self._flow.unit, self._near = self.scale, NEAR * np.linalg.norm(span)
         self.attractor, self.saddle = self._polish("start", start), self._polish("end", end)
-        refuse_zero_modes(model, self.attractor.x)
+        if symmetry := zero_modes(self._flow.mechanics, self.attractor.x):
+            raise ValueError(symmetry.message)
         self._check_kinds()
         if not self._joined(self.attractor.x, self.saddle.x):
             falls = self._flow.falls_from(self.saddle.x, self.attractor.x, _ARRIVED)
@@ -161,8 +162,7 @@ class Barrier:
     def _saddles_towards(self, far: Array) -> list[Array]:
         """Saddles that join the attractor to a far one; failing that, the nearest on the way."""
         start = self.attractor.x
-        box = (start + far)[:, None] / 2 + np.outer(self.scale, [-1.5, 1.5])
-        saddles = [p.x for p in survey(self.model, np.array([start, far]), box)[0] if index(p) == 1]
+        saddles = [p.x for p in survey(self.model, np.array([start, far]))[0] if index(p) == 1]
         saddles.sort(key=lambda x: np.linalg.norm((np.array([start, far]) - x), axis=1).sum())
         ours = [x for x in saddles[:8] if self._joined(start, x)]
         return [x for x in ours if self._joined(far, x)] or ours[:1]

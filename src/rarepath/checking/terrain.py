@@ -19,6 +19,7 @@ from rarepath.models.base import Model
 from rarepath.models.jump import JumpProcess, count_rates, population_size
 from rarepath.models.regions import Region
 from rarepath.models.surfaces import Surface
+from rarepath.sampling._question import target
 
 _MOST_POINTS = 8  # saddles or wells that are looked at; a periodic model has no end of them
 _BESIDE = 0.02  # of the way from the well to a saddle; a finishing line this near is on the saddle
@@ -56,8 +57,7 @@ class Terrain:
 
     def region(self, until: Condition) -> Region:
         """The region, as paths from x0 meet it."""
-        region = Region(self.model, until, "until")
-        return region if self.jumps else region.seen_from(self.x0)
+        return target(self.model, until, "until", self.x0)
 
     def _fall(self, x: Array) -> Array:
         steps = follow_flow(self.local.flow, x, self.unit, _FALL_STEPS, 1e-5, self.local.slope)

@@ -42,12 +42,6 @@ class Symmetry(NamedTuple):
             raise SymmetryError(self.message, error.iterate, error.residual) from None
 
 
-def refuse_zero_modes(model: Model, x: Array) -> None:
-    """Raise a ``ValueError`` that names the zero modes, if x is on a continuum of fixed points."""
-    if symmetry := zero_modes(Mechanics(model), x):
-        raise ValueError(symmetry.message)
-
-
 def _nearest_rest(mechanics: Mechanics, x: Array, unit: Array, speed: Array) -> Array | None:
     """A fixed point beside x. Unlike ``polish``, it does not wander along a mode."""
     y = x

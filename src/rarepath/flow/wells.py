@@ -4,7 +4,7 @@ No box is needed, and a jump process's states are in counts.
 """
 
 import contextlib
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import sympy
@@ -31,14 +31,15 @@ class Well(NamedTuple):
 
     def depth(self, model: Model) -> sympy.Expr:
         """A formula that is 1 at the middle, and positive in a core that paths often visit."""
-        scaled = sympy.Matrix(
-            [(x - mid) / by for x, mid, by in zip(model.symbols, self.x, self.spread, strict=True)]
-        )
-        return 1 - scaled.dot(scaled) / (model.dim * min(1, model.dim / 4))
+        return 1 - self._squared_distance(np.array(model.symbols))
 
     def holds(self, x: Array) -> Array:
         """Whether states are within the usual fluctuations."""
-        return (((x - self.x) / self.spread) ** 2).mean(axis=-1) < 9 * min(1, len(self.x) / 4)
+        return self._squared_distance(x) < 9
+
+    def _squared_distance(self, x: Array) -> Any:
+        """From the middle, in radii of the core, for states or for the variables' symbols."""
+        return (((x - self.x) / self.spread) ** 2).mean(axis=-1) / min(1, len(self.x) / 4)
 
 
 class Linearised:

@@ -82,9 +82,16 @@ class Model(metaclass=Public):
         """The right-hand side of the noise-free equation, as a column."""
 
     @property
-    @abstractmethod
     def hamiltonian(self) -> sympy.Expr:
-        """H(x, λ). The momentum conjugate to ``x`` is the symbol ``lambda_x``."""
+        """H(x, λ): λᵀf + ½|σᵀλ|² for an SDE, and Σ w(x) (exp(r·λ) − 1) for a jump process.
+
+        The momentum conjugate to ``x`` is the symbol ``lambda_x``.
+        """
+        return self._once("hamiltonian", self._hamiltonian)
+
+    @abstractmethod
+    def _hamiltonian(self) -> sympy.Expr:
+        """Work it out."""
 
     @abstractmethod
     def _formulas(self) -> tuple[sympy.Basic, ...]:

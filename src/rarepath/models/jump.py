@@ -139,11 +139,6 @@ class JumpProcess(Model):
         """The mean-field velocity Σ r w(x), as a column."""
         return self._once("drift", lambda: _velocity(self, self.w))
 
-    @property
-    def hamiltonian(self) -> sympy.Expr:
-        """H = Σ w(x) (exp(r·λ) − 1). The momentum conjugate to ``x`` is the symbol ``lambda_x``."""
-        return self._once("hamiltonian", self._hamiltonian)
-
     def _hamiltonian(self) -> sympy.Expr:
         kicks = sympy.Matrix(self._changes) * sympy.Matrix(self.momenta)
         return sympy.Add(*(w * (sympy.exp(k) - 1) for w, k in zip(self.w, kicks, strict=True)))

@@ -59,7 +59,7 @@ def _formula(model: Model, name: str) -> Any:
         "gradient": lambda: of("kick") + of("velocity"),
         "noise": lambda: jacobian(of("velocity"), momenta),
         "shear": lambda: jacobian(of("velocity"), x),
-        "curvature": lambda: Matrix(len(x), len(x), _symmetric_jacobian(of("kick"), x)),
+        "curvature": lambda: jacobian(of("kick"), x),
         "derivatives": lambda: Matrix.vstack(Matrix([of("kick")]), of("curvature"), of("shear")),
         "hessian": lambda: Matrix.vstack(
             of("curvature").row_join(of("shear").T), of("shear").row_join(of("noise"))
@@ -69,13 +69,6 @@ def _formula(model: Model, name: str) -> Any:
         "constant": lambda: not any(a.has(TIME, *x, *momenta) for a in of("noise").values()),
     }
     return derived(model, ("mechanics", name), recipes[name])
-
-
-def _symmetric_jacobian(gradient: tuple[sympy.Expr, ...], x: tuple[sympy.Symbol, ...]) -> dict:
-    """Its entries by place. Only half are taken, for a potential's third derivatives are slow."""
-    rows = (jacobian([entry], x[i:]).todok() for i, entry in enumerate(gradient))
-    upper = {(i, i + j): entry for i, row in enumerate(rows) for (_, j), entry in row.items()}
-    return upper | {(j, i): entry for (i, j), entry in upper.items()}
 
 
 def _limits(model: Any) -> tuple[sympy.Expr, ...]:

@@ -154,11 +154,6 @@ class SDE(Model):
         """``"ito"`` or ``"stratonovich"``."""
         return self._interpretation
 
-    @property
-    def hamiltonian(self) -> sympy.Expr:
-        """H = λᵀf + ½|σᵀλ|². The momentum conjugate to ``x`` is the symbol ``lambda_x``."""
-        return self._once("hamiltonian", self._hamiltonian)
-
     def _hamiltonian(self) -> sympy.Expr:
         flow = sympy.Add(*map(sympy.Mul, self.momenta, self._drift))
         return flow + sympy.Add(*(b**2 for b in times(self._sigma.T, self.momenta))) / 2

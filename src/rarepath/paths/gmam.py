@@ -110,6 +110,7 @@ def climb(task: Task, sketch: Sketch) -> tuple[GeometricPath, Path]:
         curve, residual = improve(relax, curve, mesh)  # relax, with help from mam if it is slow
         if path := meshes.result(curve, residual):
             return curve, path
+        curve = curve.cut_short()  # if an end that slides could have landed sooner
     raise meshes.failure()
 
 

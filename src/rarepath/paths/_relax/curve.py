@@ -59,6 +59,20 @@ class Curve(Polygon):
         keep = np.concatenate([[True], moving[1:] & moving[:-1], [True]])
         return self.like(polygon.x[keep | (keep.sum() < 5)], level, None)
 
+    def cut_short(self) -> Self:
+        """The curve, ended where it first all but meets its target, if that is cheaper.
+
+        An epidemic's path can skim extinction, flare up for free, and only then die out. No step
+        across the curve removes that lap. Test: ``rebound`` in tests/test_mechanisms.py.
+        """
+        if self.target is None:
+            return self
+        landings = self.target.project(self.x)
+        gap = np.abs(landings - self.x).sum(axis=1)[:-1]
+        k = np.argmax(np.maximum.accumulate(gap[::-1])[::-1] / gap)  # the greatest rebound
+        shorter = self.like(np.vstack([self.x[: k + 1], landings[k]]), self.level, None)
+        return shorter if gap[k] < gap[0] / 100 and shorter.action < self.action else self
+
     def level_for(self, polygon: Polygon, segments: int) -> float:
         """The level that suits a path like ``polygon``, on so many segments."""
         level = 10 / max(segments, 16) ** 4 * polygon.scale / polygon.t[-1]

@@ -25,6 +25,7 @@ class Spiral(Curve):
     """A ``Curve`` that is spaced in time, and whose level is so low that the turns keep theirs."""
 
     clock, trust, first_level, rounding = 1.0, 10.0, 1e-12, 1e-16
+    knots = Polygon.knots  # which are the times
     leeway = 0.3  # it is still gaining laps on its first meshes
     # The laps can swell together at little cost, so slight damping matters, and frozen times are
     # stiff. One that needs heavy damping is better relaxed in real time.
@@ -37,9 +38,6 @@ class Spiral(Curve):
     @property
     def fewest(self) -> float:
         return float(_POINTS_IN_A_RADIAN * self.turns.sum())
-
-    def knots(self) -> Array:
-        return self.t
 
     def mesh_errors(self, segments: int) -> tuple[float, float]:
         # What counts is the number of points in a lap.
