@@ -12,6 +12,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 
 ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 SUPPORTED = ("3.11", "3.12", "3.13")  # those on which every pin of requirements.txt installs
@@ -23,8 +24,10 @@ def read(name):
         return file.read()
 
 
-def refusal(version):
+def refusal(version, has_pip=True):
     """Why a Python such as "3.10" will not do, or None if it will."""
+    if version in SUPPORTED and not has_pip:
+        return "This Python cannot make an environment: on Debian or Ubuntu, install python3-venv."
     if version in SUPPORTED:
         return None
     return (
@@ -76,4 +79,5 @@ if __name__ == "__main__":
         create(sys.argv[1])
     else:
         command = [sys.executable, "-m", "venv", os.path.join(ROOT, ".venv")]
-        sys.exit(refusal(".".join(map(str, sys.version_info[:2]))) or subprocess.call(command))
+        version = ".".join(map(str, sys.version_info[:2]))
+        sys.exit(refusal(version, bool(find_spec("ensurepip"))) or subprocess.call(command))

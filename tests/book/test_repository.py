@@ -111,6 +111,7 @@ def test_the_citation_has_the_packages_version():
 def test_an_unsupported_python_gets_one_sentence():
     script = runpy.run_path(str(chapters.ROOT / ".ci/environment.py"))
     assert script["refusal"]("3.13") is None
+    assert script["refusal"]("3.11", has_pip=False).endswith("install python3-venv.")
     assert script["refusal"]("3.10").startswith(
         "The book needs Python 3.11 to 3.13, and this is 3.10"
     )
