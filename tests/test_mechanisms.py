@@ -18,15 +18,17 @@ from rarepath.paths._route import Sketch
 from rarepath.sampling._ensemble.ensemble import FAR_SIDE
 from rarepath.sampling.weighted_ensemble import demand
 
+pytestmark = pytest.mark.slow
+
 MECHANISMS = []
 
 
-def needs(name, instead, right, rel=1e-4, slow=False):
+def needs(name, instead, right, rel=1e-4):
     """Add a row: with ``name`` replaced by ``instead``, the question no longer gives ``right``."""
 
     def add(question):
         row = question, f"rarepath.{name}", instead, pytest.approx(right, rel=rel, abs=0)
-        MECHANISMS.append(pytest.param(*row, id=question.__name__, marks=[pytest.mark.slow] * slow))
+        MECHANISMS.append(pytest.param(*row, id=question.__name__))
         return question
 
     return add
@@ -125,7 +127,7 @@ def guessed_extinction():  # beside the path that is found with no guess
 # Relaxation.
 
 
-@needs("paths._relax.spiral._IDLE", 0, 9.273e-7, slow=True)
+@needs("paths._relax.spiral._IDLE", 0, 9.273e-7)
 def idle_laps():  # a childhood disease; by shooting, as above
     return rp.gmam(*epidemic(1500 / 100.02, 0.02, 100), callback=within(2e6, len)).action
 
@@ -206,7 +208,7 @@ def rates_per_update():  # the drift is (1 − 2x)(0.1 − x(1 − x))
     return rp.fixed_points(model, [(0, 1)], starts=50)[0].x[0]
 
 
-@needs("optics._slip_cases._FAINT", 1e-300, 1, rel=1e-5, slow=True)
+@needs("optics._slip_cases._FAINT", 1e-300, 1, rel=1e-5)
 def faint_trap():  # beside the action of an overdamped particle
     z, friction = np.pi * 60 / 4, 16 * 0.16 / 3
     action = 0.4 * z / np.sinh(z) / friction / (2 / 3 / friction**2 + np.pi**2 / 96)
@@ -221,14 +223,14 @@ def pole():  # quadrature
     return rp.sample_exit_times(SDE({"r": "1/(2*r) - r"}, D=1), 1, "r >= 2", seed=1).value
 
 
-@needs("sampling._ensemble.ensemble._FORCED", 0.0, 2.1204e8, rel=0.35, slow=True)
+@needs("sampling._ensemble.ensemble._FORCED", 0.0, 2.1204e8, rel=0.35)
 def slow_event():  # sparse LU
     events = [("0 -> n", "1"), ("n -> 0", "2*up*(n > 0)"), ("up -> 0", "1e-8*up")]
     queue = JumpProcess(["n", "up"], [*events, ("0 -> up", "0.02*(1 - up)")])
     return rp.splitting_exit_time(queue, [0, 1], "n >= 40", seed=1).value
 
 
-@needs("sampling.splitting_time.lasting_wells", lambda *_: [], 141.5, rel=0.35, slow=True)
+@needs("sampling.splitting_time.lasting_wells", lambda *_: [], 141.5, rel=0.35)
 def second_well():  # the birth-death sum
     events = [("n -> 2 n", "2.6*n*(n - 1)/60"), ("n -> 0", "n + n*(n - 1)*(n - 2)/3600")]
     return rp.splitting_exit_time(JumpProcess(["n"], events), 8, "n == 0", seed=1).value
@@ -238,7 +240,7 @@ def near_side_only(score, weights, floor):
     return demand(score, weights, floor) * (floor != FAR_SIDE)
 
 
-@needs("sampling._ensemble.ensemble.demand", near_side_only, 249_203, rel=0.35, slow=True)
+@needs("sampling._ensemble.ensemble.demand", near_side_only, 249_203, rel=0.35)
 def far_side():  # quadrature, without the faint forcing, which keeps wells from being sought
     well = SDE({"x": "x - x**3 + 1e-6*sin(t)"}, D=0.03)
     return rp.splitting_exit_time(well, 0.35, "x >= 1", seed=1, max_steps=1e9).value
@@ -250,7 +252,7 @@ def gaps_in_other_units():  # the square of a Gaussian tail
     return rp.exit_probability(model, [0, 0], corner, 1, method="splitting", seed=1).value
 
 
-@needs("sampling._importance.mixture._spread", lambda best, *_: best, 1.552e-4, rel=0.15, slow=True)
+@needs("sampling._importance.mixture._spread", lambda best, *_: best, 1.552e-4, rel=0.15)
 def shifted_controls():  # the Fokker-Planck equation
     well, options = rp.systems.double_well(0.05), {"n": 4000, "dt": 0.01, "seed": 1}
     return rp.exit_probability(well, -1, "x >= 0.5", 20, when="anytime", **options).value

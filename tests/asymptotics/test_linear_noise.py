@@ -73,6 +73,7 @@ def test_bad_input(x0, T, message):
         rp.linear_covariance(rp.systems.double_well(), x0, T)
 
 
+@pytest.mark.slow
 def test_blow_up_is_reported():
     with pytest.raises((ValueError, rp.ConvergenceError), match=r"not a finite|blows up"):
         rp.linear_covariance(rp.SDE({"x": "x**2"}, D=0.1), 1, T=2)
