@@ -20,7 +20,7 @@ gc.set_threshold(GARBAGE := 200_000)
 import nbformat
 import yaml
 from jupyter_cache import get_cache
-from jupyter_cache.base import CacheBundleIn
+from jupyter_cache.base import CacheBundleIn, JupyterCacheAbstract
 from myst_nb.core.read import is_myst_markdown_notebook, read_myst_markdown_notebook
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
@@ -129,9 +129,15 @@ def package_digest() -> str:
     return digest([*tools, *(ROOT / "src" / "rarepath").rglob("*")])
 
 
+@functools.cache
+def _runs() -> JupyterCacheAbstract:
+    """Open the cache once: it never closes its database, and Python 3.13 warns of a lost one."""
+    return get_cache(CACHE)
+
+
 def recorded(page: Path, any_package: bool = False) -> nbformat.NotebookNode | None:
     """Return a page with its outputs, if its present code has been run on the present package."""
-    cache, notebook = get_cache(CACHE), read(page)
+    cache, notebook = _runs(), read(page)
     try:
         record = cache.match_cache_notebook(notebook)
     except KeyError:
@@ -143,7 +149,7 @@ def recorded(page: Path, any_package: bool = False) -> nbformat.NotebookNode | N
 
 def run(wanted: list[Path], any_package: bool = False) -> None:
     """Run and record each page that needs it, and exit with the tracebacks if any fails."""
-    cache, package, failed = get_cache(CACHE), package_digest(), []
+    cache, package, failed = _runs(), package_digest(), []
     missing = [page for page in wanted if recorded(page, any_package) is None]
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
         runs = {pool.submit(execute, page): page for page in missing}
