@@ -22,8 +22,9 @@ book: $(READY)  ## Run every chapter and build the HTML into _build/html
 test: $(READY)  ## Run the package's tests, the docstrings' examples and nbval
 	$(PYTHON) -m pytest -n logical -m "not slow" $(ARGS)
 
+# Three processes, even on two cores, since these tests often wait for a browser or a kernel.
 test-slow: $(READY)  ## Run the rest: of the built pages, of installing, and of hard questions
-	$(PYTHON) -m pytest -n logical -m slow $(ARGS)
+	$(PYTHON) -m pytest -n 3 -m slow $(ARGS)
 
 test-colab: $(READY) .venv-colab/installed  ## Run the package's tests and every chapter on Colab's versions
 	.venv-colab/bin/python $(ADD_THE_PACKAGE)
